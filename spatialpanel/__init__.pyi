@@ -1,0 +1,13 @@
+from . import datasets as datasets
+from . import diagnostics as diagnostics
+from . import games as games
+from . import simulation as simulation
+from . import weights as weights
+from .errors import DataError as DataError
+from .errors import EstimationError as EstimationError
+from .errors import FormulaError as FormulaError
+from .errors import SpatialPanelError as SpatialPanelError
+from .errors import SpatialPanelWarning as SpatialPanelWarning
+from .errors import WeightsError as WeightsError
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Panels, file readers and the formula language."""

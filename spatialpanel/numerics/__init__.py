@@ -1,0 +1,1 @@
+"""Array computations that the estimators share."""

@@ -1,0 +1,5 @@
+"""Simulated panels from each paper's design."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
