@@ -9,5 +9,6 @@ from .errors import FormulaError as FormulaError
 from .errors import SpatialPanelError as SpatialPanelError
 from .errors import SpatialPanelWarning as SpatialPanelWarning
 from .errors import WeightsError as WeightsError
+from .inputs.panel import Panel as Panel
 
 __version__: str
