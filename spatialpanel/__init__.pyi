@@ -10,5 +10,7 @@ from .errors import SpatialPanelError as SpatialPanelError
 from .errors import SpatialPanelWarning as SpatialPanelWarning
 from .errors import WeightsError as WeightsError
 from .inputs.panel import Panel as Panel
+from .weights.core import PeriodWeights as PeriodWeights
+from .weights.core import Weights as Weights
 
 __version__: str
