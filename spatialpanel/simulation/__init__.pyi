@@ -1,0 +1,2 @@
+from .draws import Simulated as Simulated
+from .draws import simulated_panel as simulated_panel
