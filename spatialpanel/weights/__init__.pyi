@@ -3,3 +3,7 @@ from .graphs import contiguity as contiguity
 from .graphs import from_edges as from_edges
 from .graphs import groups as groups
 from .graphs import lattice as lattice
+from .proximity import distance_band as distance_band
+from .proximity import distance_decay as distance_decay
+from .proximity import knn as knn
+from .proximity import rings as rings
