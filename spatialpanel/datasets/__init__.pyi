@@ -1,0 +1,4 @@
+from .catalogue import Dataset as Dataset
+from .catalogue import available as available
+from .catalogue import load as load
+from .catalogue import load_flows as load_flows
