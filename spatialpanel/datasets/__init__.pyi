@@ -2,3 +2,5 @@ from .catalogue import Dataset as Dataset
 from .catalogue import available as available
 from .catalogue import load as load
 from .catalogue import load_flows as load_flows
+from .places import Geography as Geography
+from .places import geography as geography
