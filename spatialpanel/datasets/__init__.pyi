@@ -4,3 +4,4 @@ from .catalogue import load as load
 from .catalogue import load_flows as load_flows
 from .places import Geography as Geography
 from .places import geography as geography
+from .tables import published as published
