@@ -1,3 +1,4 @@
+from .economic import economic_distance as economic_distance
 from .graphs import circulant as circulant
 from .graphs import contiguity as contiguity
 from .graphs import from_edges as from_edges
