@@ -1,0 +1,1 @@
+from .markov import markov_equilibrium as markov_equilibrium
