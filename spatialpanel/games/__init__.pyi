@@ -1,1 +1,2 @@
+from .links import LinkFunction as LinkFunction
 from .markov import markov_equilibrium as markov_equilibrium
