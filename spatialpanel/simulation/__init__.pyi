@@ -1,3 +1,4 @@
+from .coevolution import simulate_coevolution as simulate_coevolution
 from .draws import Simulated as Simulated
 from .draws import simulated_panel as simulated_panel
 from .endogenous_weights import simulate_endogenous_weights as simulate_endogenous_weights
