@@ -11,6 +11,7 @@ from .errors import SpatialPanelWarning as SpatialPanelWarning
 from .errors import WeightsError as WeightsError
 from .inputs.panel import Panel as Panel
 from .results.compare import compare as compare
+from .results.maps import choropleth as choropleth
 from .results.results import Results as Results
 from .simulation.runner import monte_carlo as monte_carlo
 from .weights.core import PeriodWeights as PeriodWeights
