@@ -6,6 +6,7 @@ __all__ = ['Results', 'make_results']
 # %% ../../nbs/results/results.ipynb #23cd574d
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -212,6 +213,18 @@ class Results(_Estimates):
     def fixed_effects(self) -> Any:
         """Return the recovered unit and time effects."""
         return self._method("fixed_effects")(self)
+
+    def __getattr__(self, name: str) -> Any:
+        structure = vars(self).get("structure")
+        if name not in getattr(structure, "methods", ()):
+            raise AttributeError(f"This fit has no attribute {name!r}.", name=name, obj=self)
+        method = getattr(structure, name)
+        bound = partial(method, self)
+        bound.__doc__ = method.__doc__
+        return bound
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *getattr(self.structure, "methods", ())]
 
     def _method(self, name: str) -> Any:
         if not hasattr(self.structure, name):
