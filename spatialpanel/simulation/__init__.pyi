@@ -3,3 +3,4 @@ from .draws import Simulated as Simulated
 from .draws import simulated_panel as simulated_panel
 from .endogenous_weights import simulate_endogenous_weights as simulate_endogenous_weights
 from .higher_order import simulate_higher_order as simulate_higher_order
+from .short_panel import simulate_short_panel as simulate_short_panel
