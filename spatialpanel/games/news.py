@@ -4,9 +4,9 @@
 __all__ = ['Rule', 'forecast_paths']
 
 # %% ../../nbs/games/news.ipynb #d8a7e29c
+from collections import deque
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from .riccati import Game
 
 # %% ../../nbs/games/news.ipynb #fba3ca79
 def _right_sides(own: Matrix, strategic: Matrix, forecasts: Matrix) -> Iterator[Matrix]:
-    """Yield R b_m of (NEWS.3), last m first; `strategic` holds the delta Psi_s R^-1 side by side."""
+    """Yield R b_m of (NEWS.3), last m first; `strategic` has delta Psi_s R^-1 side by side."""
     horizon, n, columns = forecasts.shape
     sides = np.empty(forecasts.shape, dtype=np.result_type(strategic, forecasts))
     for m in reversed(range(horizon)):
@@ -43,7 +43,7 @@ def _news(own: Matrix, strategic: Matrix, impulse: Matrix, horizon: int) -> Iter
 
 # %% ../../nbs/games/news.ipynb #8f8a7d43
 class Rule:
-    """The equilibrium in the form (NEWS.1), for forecasts that grow at most at the rate `growth`."""
+    """The equilibrium in the form (NEWS.1), for forecasts that grow no faster than `growth`."""
 
     def __init__(
         self, game: Game, growth: float, start: Matrix | None = None, tolerance: float = TOLERANCE
@@ -52,6 +52,7 @@ class Rule:
         check_responses(self.R)
         self.inverse = solve_responses(self.R, np.eye(len(self.R)))
         self.A = self.inverse @ self.C
+        self.state = self.R  # what `start` takes
         self._game, self._growth, self._tolerance = game, growth, tolerance
 
     @cached_property
@@ -82,17 +83,21 @@ class Rule:
                 break
         raise NoEquilibriumError("News about the distant future would have an unbounded effect.")
 
+    @cached_property
+    def _matrices(self) -> Matrix:
+        return np.hstack(list(_news(*self._weights, np.eye(len(self.R)), self.horizon)))
+
     def anticipate(self, forecasts: Matrix) -> Matrix:
-        """Return the sum in (NEWS.1) for forecasts of shape (horizon, n, columns)."""
+        """Return the sum in (NEWS.1) for forecasts of shape (periods ahead, n, columns)."""
+        forecasts = forecasts[: self.horizon]
         horizon, n, columns = forecasts.shape
-        if self._game.discount == 0:
+        if horizon == 1:
             return np.asarray(forecasts[0])
-        if columns <= n:
-            return next(islice(_right_sides(*self._weights, forecasts), horizon - 1, None)).copy()
-        news = np.hstack(list(_news(*self._weights, np.eye(n), horizon)))
-        return np.asarray(news @ forecasts.reshape(horizon * n, columns))
+        if columns < n:
+            return np.array(deque(_right_sides(*self._weights, forecasts), maxlen=1)[0])
+        return np.asarray(self._matrices[:, : horizon * n] @ forecasts.reshape(-1, columns))
 
-
+# %% ../../nbs/games/news.ipynb #abddadc2
 def forecast_paths(persistence: Matrix, present: Matrix, horizon: int) -> Matrix:
     """Return the forecasts f_m of (NEWS.1) for one process: its powers times `present`."""
     paths = np.empty((horizon, *present.shape), dtype=np.result_type(persistence, present))
