@@ -9,6 +9,7 @@ from .errors import FormulaError as FormulaError
 from .errors import SpatialPanelError as SpatialPanelError
 from .errors import SpatialPanelWarning as SpatialPanelWarning
 from .errors import WeightsError as WeightsError
+from .estimators.dynamic_gmm import dynamic_gmm as dynamic_gmm
 from .inputs.panel import Panel as Panel
 from .results.compare import compare as compare
 from .results.maps import choropleth as choropleth
