@@ -1,3 +1,4 @@
+from .distances import distance_matrix as distance_matrix
 from .economic import economic_distance as economic_distance
 from .graphs import circulant as circulant
 from .graphs import contiguity as contiguity
