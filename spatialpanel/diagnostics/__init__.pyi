@@ -1,0 +1,1 @@
+from .hausman import hausman as hausman
