@@ -53,8 +53,8 @@ class Dataset:
     panel : Panel
         The observations.
     geography : Geography or None
-        The map of the panel's units, whose ``weights``, ``contiguity``, ``places`` and ``shapes`` are
-        attributes of the data set too. All are None if the units have no location.
+        The map of the panel's units, whose ``weights``, ``contiguity``, ``places`` and ``shapes``
+        are attributes of the data set too. All are None if the units have no location.
     """
 
     name: str

@@ -97,6 +97,12 @@ def fetch(source: Source) -> Path:
     if offline:
         raise _unavailable(source, "is missing, and SPATIALPANEL_OFFLINE forbids downloads", wanted)
     try:
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=kept.parent).close()
+    except OSError as error:
+        cause = "cannot be saved, as the cache folder (SPATIALPANEL_CACHE) cannot be written"
+        raise _unavailable(source, cause, wanted) from error
+    try:
         _download(source, kept.parent)
     except OSError as error:
         raise _unavailable(source, f"could not be downloaded ({error})", wanted) from error
@@ -137,4 +143,4 @@ def cached_table(
             ) from error
         with suppress(OSError):
             _write_whole(path, _seal(recipe, body) + b"\n" + body)
-    return pd.read_csv(io.BytesIO(body), float_precision="round_trip")
+    return pd.read_csv(io.BytesIO(body))

@@ -36,7 +36,7 @@ def published(name: str, model: str | int | None = None) -> pd.DataFrame:
     name : str
         Such as ``"miranda_2_1"``. ``available("published")`` lists them.
     model : str or int, optional
-        Keep one model of a table that has several. Without it they all come, with a ``model`` column.
+        Keep one model of a table that has several. Otherwise a ``model`` column names them.
 
     Returns
     -------

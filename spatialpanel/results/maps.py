@@ -19,7 +19,7 @@ from ..weights.graphs import unit_labels
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NO_DATA, _BORDER = "0.72", "0.3"
+_NO_DATA, _BORDER, _HATCH = "0.72", "0.3", "////"
 
 # %% ../../nbs/results/maps.ipynb #41bdb54c
 def _per_unit(values: Any, what: str) -> "pd.Series[Any]":
@@ -103,6 +103,16 @@ def _palette(values: "pd.Series[Any]") -> dict[Any, Any]:
     return dict(zip(categories, palette, strict=False))
 
 
+def _hatch(ax: "Axes", outlines: Any, fills: Any) -> None:
+    """Hatch shapes: light lines on dark fills, and dark lines on light ones."""
+    from matplotlib.colors import to_rgba_array
+
+    dark = to_rgba_array(fills) @ [0.3, 0.59, 0.11, 0] < 0.45
+    for units, colour in ((dark, "0.9"), (~dark, _BORDER)):
+        if units.any():
+            outlines[units].plot(ax=ax, facecolor="none", edgecolor=colour, hatch=_HATCH, lw=0.3)
+
+
 def _legend(ax: "Axes", entries: list[tuple[str, Any, str | None]]) -> None:
     """Explain fills and hatching below the map, with the labels as plain text."""
     from matplotlib.patches import Patch
@@ -167,11 +177,12 @@ def choropleth(
         fills = [palette[value] for value in shown[known]]
         entries += [(str(category), fill, None) for category, fill in palette.items()]
     outlines[known].plot(ax=axes, color=fills, edgecolor=_BORDER, linewidth=0.3)
-    extras = [(~known, "no data", _NO_DATA, None), (hatched, "not significant", "none", "////")]
-    for units, meaning, fill, hatch in extras:
-        if units.any():
-            outlines[units].plot(ax=axes, facecolor=fill, edgecolor=_BORDER, hatch=hatch, lw=0.3)
-            entries.append((meaning, fill, hatch))
+    if not known.all():
+        outlines[~known].plot(ax=axes, color=_NO_DATA, edgecolor=_BORDER, linewidth=0.3)
+        entries.append(("no data", _NO_DATA, None))
+    if hatched.any():
+        _hatch(axes, outlines[hatched], np.asarray(fills)[hatched[known]])
+        entries.append(("not significant", "none", _HATCH))
     if entries:
         _legend(axes, entries)
     if title is not None:

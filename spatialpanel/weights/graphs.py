@@ -22,7 +22,7 @@ Rule = Literal["rook", "queen"]
 LINK_LIMIT = 50_000_000
 
 
-def check_links(count: int, remedy: str) -> None:
+def check_links(count: Any, remedy: str) -> None:
     """Refuse to build more than `LINK_LIMIT` links."""
     check_size("Links in the weights", int(count), LINK_LIMIT, 6e-8 * count, remedy)
 
@@ -54,7 +54,8 @@ def unit_labels(source: Any, ids: Any, n: int) -> pd.Index:
 def link(rows: Positions, columns: Positions, ids: pd.Index, values: ArrayLike = 1.0) -> Weights:
     """Make weights from the row and column positions of distinct links."""
     entries = np.broadcast_to(np.asarray(values, dtype=float), rows.shape)
-    return Weights(sparse.coo_array((entries, (rows, columns)), shape=(len(ids), len(ids))), ids)
+    ends = rows.astype(np.int32), columns.astype(np.int32)
+    return Weights(sparse.coo_array((entries, ends), shape=(len(ids), len(ids))), ids)
 
 
 def _binary(rows: Positions, columns: Positions, ids: pd.Index) -> Weights:
@@ -91,6 +92,8 @@ def _edge_table(edges: Any) -> pd.DataFrame:
 def _end_positions(table: pd.DataFrame, ids: Iterable[Any] | None) -> tuple[Positions, pd.Index]:
     """Return the positions of the links' two ends, shape (2, links), and the units."""
     (first, focal), (second, neighbor) = (pd.factorize(table[end]) for end in table.columns[:2])
+    if ids is None and table.empty:
+        raise WeightsError("There are no links. If every unit is an island, name them in ids.")
     if ids is None:
         units, others = as_labels(focal).unique(), as_labels(neighbor).unique()
         units = as_labels([*units, *others[match_labels(others, units, WeightsError) < 0]])
@@ -226,7 +229,7 @@ def lattice(
 def circulant(n: int, reach: int = 1, *, ids: Iterable[Any] | None = None) -> Weights:
     """Link each of `n` units on a circle to the `reach` units on either side, as in (GRAPH.1).
 
-    `ids` are the labels in order round the circle, by default 0, 1, 2, ... At most 50 million links.
+    `ids` label the units round the circle, by default 0, 1, 2, ... At most 50 million links.
     """
     n, reach = check_count("n", n), check_count("reach", reach)
     if 2 * reach >= n:

@@ -9,6 +9,7 @@ from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from ..errors import WeightsError, check_option, listing, warn
 from ..inputs.labels import label_order
@@ -17,6 +18,7 @@ from .distances import Kernel, Locations, Metric, check_length, decay, locate
 from .graphs import Positions, check_count, check_links, link
 
 Ties = Literal["warn", "label", "all"]
+_CROWDED = "Many units share a location: merge them, or use sp.weights.groups."
 
 # %% ../../nbs/weights/proximity.ipynb #3e8c09ba
 def _settle_ties(
@@ -25,7 +27,7 @@ def _settle_ties(
     """Link tied units to all within reach, or to k of them with ties going by label."""
     slack = where.rounding(reach)
     counts = where.tree.query_ball_point(where.points[tied], reach + slack, return_length=True)
-    check_links(counts.sum(), "Many units share a location: merge them, or use sp.weights.groups.")
+    check_links(counts.sum(), _CROWDED)
     found = where.tree.query_ball_point(where.points[tied], reach + slack)
     rows, columns = np.repeat(tied, counts), np.fromiter(chain.from_iterable(found), np.intp)
     on_edge = where.chords(rows, columns) >= np.repeat(reach - slack, counts)
@@ -63,6 +65,8 @@ def knn(
     if k >= (n := len(where.ids)):
         raise WeightsError(f"k={k} needs more than {k} units, and there are {n}.")
     check_links(n * k, "Use a smaller k.")
+    crowds = pd.DataFrame(where.points).value_counts(sort=False).to_numpy()
+    check_links(crowds @ (crowds - 1), _CROWDED)  # a tree cannot split them, and would crawl
     # Asking in the tree's own order keeps successive searches in the processor's cache.
     units = where.tree.indices
     lengths, nearest = where.tree.query(where.points[units], k + 2)
@@ -134,7 +138,7 @@ def distance_decay(
     Parameters
     ----------
     places, metric, ids
-        As for `knn`. Distances are kilometres on the globe, and in the coordinates' unit in a plane.
+        As for `knn`. Distances are kilometres on the globe, else in the coordinates' unit.
     cutoff : float or None
         Units further apart get no weight. None links all pairs, which the limit of 50 million links
         allows for up to 7,071 units.
@@ -152,7 +156,8 @@ def distance_decay(
     distances = np.maximum(where.between(rows, columns), check_length("floor", floor, zero=True))
     values = decay(distances, kernel, power, scale)
     if kernel == "inverse" and (same := (distances <= where.rounding(0)) & (rows < columns)).any():
-        pairs = zip(where.ids[rows[same]], where.ids[columns[same]], strict=True)
+        order = np.lexsort((columns[same], rows[same]))
+        pairs = zip(where.ids[rows[same][order]], where.ids[columns[same][order]], strict=True)
         raise WeightsError(
             f"These units share a location, so their inverse distance is infinite: "
             f"{listing(f'{i} and {j}' for i, j in pairs)}. Pass a least distance as floor=."
