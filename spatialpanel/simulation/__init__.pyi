@@ -5,3 +5,4 @@ from .endogenous_weights import simulate_endogenous_weights as simulate_endogeno
 from .forward import simulate_forward as simulate_forward
 from .higher_order import simulate_higher_order as simulate_higher_order
 from .short_panel import simulate_short_panel as simulate_short_panel
+from .spatial_panel import simulate_spatial_panel as simulate_spatial_panel
