@@ -10,6 +10,8 @@ from .errors import SpatialPanelError as SpatialPanelError
 from .errors import SpatialPanelWarning as SpatialPanelWarning
 from .errors import WeightsError as WeightsError
 from .estimators.dynamic_gmm import dynamic_gmm as dynamic_gmm
+from .estimators.iv import iv as iv
+from .estimators.iv import ols as ols
 from .inputs.panel import Panel as Panel
 from .results.compare import compare as compare
 from .results.maps import choropleth as choropleth
