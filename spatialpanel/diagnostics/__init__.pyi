@@ -1,1 +1,2 @@
-from .hausman import hausman as hausman
+from .contrast import hausman as hausman
+from .residuals import moran as moran
