@@ -1,3 +1,4 @@
 from .contrast import hausman as hausman
+from .dependence import pesaran_cd as pesaran_cd
 from .lagrange import lm_tests as lm_tests
 from .residuals import moran as moran
