@@ -10,6 +10,7 @@ from .errors import SpatialPanelError as SpatialPanelError
 from .errors import SpatialPanelWarning as SpatialPanelWarning
 from .errors import WeightsError as WeightsError
 from .estimators.cre_gls import cre_gls as cre_gls
+from .estimators.cre_iv import cre_iv as cre_iv
 from .estimators.dynamic_gmm import dynamic_gmm as dynamic_gmm
 from .estimators.iv import iv as iv
 from .estimators.iv import ols as ols
