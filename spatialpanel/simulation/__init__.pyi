@@ -1,4 +1,5 @@
 from .coevolution import simulate_coevolution as simulate_coevolution
+from .correlated import simulate_cre as simulate_cre
 from .draws import Simulated as Simulated
 from .draws import simulated_panel as simulated_panel
 from .endogenous_weights import simulate_endogenous_weights as simulate_endogenous_weights
