@@ -14,6 +14,7 @@ from .estimators.cre_iv import cre_iv as cre_iv
 from .estimators.dynamic_gmm import dynamic_gmm as dynamic_gmm
 from .estimators.iv import iv as iv
 from .estimators.iv import ols as ols
+from .estimators.qml import qml as qml
 from .inputs.panel import Panel as Panel
 from .results.compare import compare as compare
 from .results.maps import choropleth as choropleth
