@@ -84,13 +84,18 @@ def error_moments(
 def moment_covariance(m: sparse.csr_array) -> Array:
     """Return the matrix (KKP.4), Kapoor, Kelejian and Prucha's T_W."""
     n, squares = m.shape[0], float(m.data @ m.data)
-    if m.nnz > n * n / 20:
+    if n <= 5_000 and m.nnz > n * n / 20:
         dense = m.toarray()
         gram = dense.T @ dense
-        fourth, third = np.vdot(gram, gram), np.vdot(gram, dense)
+        fourth, third = float(np.vdot(gram, gram)), float(np.vdot(gram, dense))
     else:
-        product = sparse.csr_array(m.T) @ m
-        fourth, third = product.data @ product.data, product.multiply(m).sum()
+        transposed, fourth, third = sparse.csr_array(m.T), 0.0, 0.0
+        entries = min(float(np.sum(np.diff(m.indptr) ** 2.0)), float(n) ** 2)
+        step = int(n / (1 + entries / 2e7)) + 1  # rows of M'M to hold at a time
+        for start in range(0, n, step):
+            product = transposed[start : start + step] @ m
+            fourth += product.data @ product.data
+            third += product.multiply(m[start : start + step]).sum()
     mutual = m.multiply(m.T).sum()
     table = [[n, squares, 0], [squares, fourth, third], [0, third, (mutual + squares) / 2]]
     return np.array(table, dtype=float) * (2 / float(n))
