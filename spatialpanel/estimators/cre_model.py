@@ -5,6 +5,7 @@ __all__ = ['MAX_PRODUCTS', 'COMPONENTS', 'blocks', 'effect_loadings', 'check_ide
            'effect_covariance']
 
 # %% ../../nbs/estimators/cre_model.ipynb #47c2f67b
+import ast
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from ..errors import EstimationError, FormulaError, WeightsError, check_size, listing
 from ..inputs.design import Design
+from ..inputs.formula import Operator, parse_expression, split_operators
 from ..numerics.least_squares import check_rank
 from ..numerics.transforms import remove_effects
 from ..weights.core import Array, Weights
@@ -29,6 +31,16 @@ def blocks(design: Design) -> dict[str, list[int]]:
     return found
 
 
+def _without_matrix(term: str, matrix: str) -> str:
+    """Drop the outermost spatial lag from a chain of operators."""
+    chain, base = split_operators(parse_expression(term), [matrix])
+    operators, text = list(chain), ast.unparse(base)
+    operators.remove(Operator(matrix))
+    for name, periods in reversed(operators):
+        text = f"{name}({text}, {periods})" if periods else f"{name}({text})"
+    return text
+
+
 def effect_loadings(design: Design) -> tuple[Array, Array]:
     """Return the two (n, k) matrices that turn coefficients into the explained parts of (CRE.2)."""
     own, potential = np.zeros((2, *design.x.shape[1:]))
@@ -37,8 +49,7 @@ def effect_loadings(design: Design) -> tuple[Array, Array]:
     own[:, in_own] = design.x[0][:, in_own]
     for position in found["W(mean(x))"]:
         column = design.columns[position]
-        inner = column.term.replace(f"{column.matrices[0]}(", "(", 1)
-        values, columns = design.evaluate(inner)
+        values, columns = design.evaluate(_without_matrix(column.term, column.matrices[0]))
         potential[:, position] = values[0, :, [c.base for c in columns].index(column.base)]
     return own, potential
 

@@ -216,9 +216,10 @@ class Results(_Estimates):
 
     def __getattr__(self, name: str) -> Any:
         structure = vars(self).get("structure")
-        if name not in getattr(structure, "methods", ()):
+        methods: Any = getattr(structure, "methods", ())
+        if name not in methods:
             raise AttributeError(f"This fit has no attribute {name!r}.", name=name, obj=self)
-        method = getattr(structure, name)
+        method = getattr(structure, methods[name] if isinstance(methods, dict) else name)
         bound = partial(method, self)
         bound.__doc__ = method.__doc__
         return bound
