@@ -9,6 +9,7 @@ from .errors import FormulaError as FormulaError
 from .errors import SpatialPanelError as SpatialPanelError
 from .errors import SpatialPanelWarning as SpatialPanelWarning
 from .errors import WeightsError as WeightsError
+from .estimators.coevolution_gmm import coevolution_gmm as coevolution_gmm
 from .estimators.cre_gls import cre_gls as cre_gls
 from .estimators.cre_iv import cre_iv as cre_iv
 from .estimators.dynamic_gmm import dynamic_gmm as dynamic_gmm
