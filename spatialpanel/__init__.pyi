@@ -14,6 +14,7 @@ from .estimators.cre_gls import cre_gls as cre_gls
 from .estimators.cre_iv import cre_iv as cre_iv
 from .estimators.dynamic_gmm import dynamic_gmm as dynamic_gmm
 from .estimators.endogenous_weights import endogenous_weights_iv as endogenous_weights_iv
+from .estimators.gravity import gravity_links as gravity_links
 from .estimators.iv import iv as iv
 from .estimators.iv import ols as ols
 from .estimators.qml import qml as qml
