@@ -14,9 +14,18 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..errors import DataError, SpatialPanelError, WeightsError, listing, suggest
+from spatialpanel.errors import (
+    DataError,
+    SpatialPanelError,
+    WeightsError,
+    check_size,
+    listing,
+    suggest,
+)
 from .common import check_number
+from ..inputs.labels import match_labels
 from ..weights.core import Array, Weights
+from ..weights.distances import locate
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +37,8 @@ class LinkFunction:
     Parameters
     ----------
     distances : DataFrame or Weights, optional
-        A labelled square table of distances. Needed with a `distance_elasticity`.
+        A labelled square table of distances, or a table by unit with the columns ``lat`` and
+        ``lon``, which gives great-circle kilometres. Needed with a `distance_elasticity`.
     distance_elasticity : float
         The percentage by which a link weakens when the distance is one percent longer.
     gap_elasticity : float or mapping
@@ -103,20 +113,31 @@ def by_indicator(name: str, value: Any, indicators: Sequence[str]) -> list[Any]:
     return [value[key] for key in indicators]
 
 # %% ../../nbs/games/links.ipynb #726d2efa
+def _holds_places(table: pd.DataFrame) -> bool:
+    names = {str(name).strip().casefold() for name in table.columns}
+    return bool(names & {"lat", "latitude"}) or hasattr(type(table), "geom_type")
+
+
 def pair_distances(
     distances: pd.DataFrame | Weights | None, ids: pd.Index, i: NDArray[Any], j: NDArray[Any]
 ) -> Array:
     """Look up the distance from ``ids[i]`` to ``ids[j]``, which must be positive."""
     if not isinstance(distances, pd.DataFrame | Weights):
         raise WeightsError(
-            "The links depend on distance, so they need the distances, as a square DataFrame "
-            "with the units' labels on its rows and columns."
+            "The links depend on distance, so they need the distances: a square DataFrame with "
+            'the units\' labels on its rows and columns, or one with the columns "lat" and "lon".'
         )
     try:
-        table = (distances if isinstance(distances, Weights) else Weights(distances)).subset(ids)
+        if isinstance(distances, pd.DataFrame) and _holds_places(distances):
+            places = locate(distances)
+            if ((where := match_labels(ids, places.ids, WeightsError)) < 0).any():
+                raise WeightsError(f"There are no coordinates for {listing(ids[where < 0])}.")
+            found = places.between(where[i], where[j])
+        else:
+            table = distances if isinstance(distances, Weights) else Weights(distances)
+            found = table.subset(ids).sparse.toarray()[i, j]
     except WeightsError as error:
-        raise WeightsError(f"The table of distances cannot be used. {error}") from None
-    found = np.asarray(table.sparse[i, j], dtype=float) if len(i) else np.zeros(0)
+        raise WeightsError(f"The distances cannot be used. {error}") from None
     if (bad := found <= 0).any():
         pairs = listing(f"{a} to {b}" for a, b in zip(ids[i[bad]], ids[j[bad]], strict=True))
         raise WeightsError(f"Linked units need a positive distance; look at {pairs}.")
@@ -128,10 +149,14 @@ def build_network(links: LinkFunction, w: Weights, indicators: Sequence[str]) ->
     if not isinstance(links, LinkFunction):
         raise SpatialPanelError(
             f"links must be an sp.games.LinkFunction, not {type(links).__name__}. Write one down, "
-            "or take sp.gravity(...).structure.links from a fit to flows."
+            "or take sp.gravity_links(...).link_function() from a fit to flows."
         )
     if not isinstance(w, Weights):
         raise WeightsError("w must be one sp.Weights: the adjacency, which does not change.")
+    remedy = "Keep only each unit's nearer neighbours in the adjacency."
+    check_size(
+        "Links in a coevolving network", w.sparse.nnz, 1_000_000, 1e-6 * w.sparse.nnz, remedy
+    )
     entries = w.sparse.tocoo()
     i, j = entries.row.astype(np.intp), entries.col.astype(np.intp)
     fixed = check_positive("scale", links.scale) * entries.data
