@@ -4,7 +4,7 @@
 __all__ = ['WEAK', 'dynamic_gmm']
 
 # %% ../../nbs/estimators/dynamic_gmm.ipynb #f2b4eb95
-from numbers import Integral
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import numpy as np
@@ -60,9 +60,10 @@ def _diagnostics(fit: Steps, relevance: list[HypothesisTest], efficient: bool) -
 
 
 def _test_table(found: dict[str, HypothesisTest], label: str) -> pd.DataFrame:
-    rows = [(test.statistic, test.df, test.pvalue, test.note) for test in found.values()]
-    index = pd.Index(list(found), name=label)
-    return pd.DataFrame(rows, index, ["statistic", "df", "pvalue", "note"]).astype({"df": "Int64"})
+    fields = ("statistic", "df", "pvalue", "note")
+    columns: dict[str, Any] = {f: [getattr(test, f) for test in found.values()] for f in fields}
+    columns["df"] = pd.array(columns["df"], dtype="Int64")
+    return pd.DataFrame(columns, pd.Index(list(found), name=label))
 
 
 def _relevance(fit: Steps, model: Model) -> dict[str, HypothesisTest]:
@@ -76,12 +77,7 @@ def _tables(fit: Steps, model: Model, design: Design) -> dict[str, pd.DataFrame]
     """Tabulate (DTEST.2) by group, and the steps of the period effects."""
     groups, overall = fit.equations.groups, tests.hansen(fit)
     masks = {str(group): groups == group for group in dict.fromkeys(groups)}
-    by_group = {
-        group: _test(
-            "", overall if isinstance(overall, str) else tests.difference_in_hansen(fit, mask)
-        )
-        for group, mask in masks.items()
-    }
+    by_group = {g: _test("", tests.difference_in_hansen(fit, masks[g], overall)) for g in masks}
     tables = {"instruments": _test_table(by_group, "group")}
     tables["instruments"].insert(0, "count", [int(mask.sum()) for mask in masks.values()])
     if model.steps:
@@ -184,7 +180,7 @@ def _check_options(options: dict[str, Any]) -> None:
     for name, choices in allowed.items():
         check_option(name, options[name], choices)
     for name in ("max_lags", "spatial_max_lags"):
-        if (value := options[name]) is not None and not (isinstance(value, Integral) and value > 0):
+        if (value := options[name]) is not None and not (isinstance(value, int) and value > 0):
             raise SpatialPanelError(
                 f"{name}={value!r} must be the number of lags to use, at least 1, or None for all."
             )
@@ -328,12 +324,13 @@ def dynamic_gmm(
     options = {name: x.item() if isinstance(x, np.generic) else x for name, x in given.items()}
     _check_options(options)
     for name in ("endogenous", "predetermined", "instruments"):
-        value = options[name] or ()
-        options[name] = (value,) if isinstance(value, str) else tuple(value)
+        value = () if options[name] is None else options[name]
+        several = isinstance(value, Iterable) and not isinstance(value, str)
+        options[name] = tuple(value) if several else (value,)
     paper = convention == "cizek"
     design = build_design(
         formula, panel, w, estimator="dynamic_gmm", absorb_intercept=paper or not system,
-        balanced=False, constant_weights=False, min_periods=2, extra=options["instruments"],
+        balanced=False, constant_weights=False, extra=options["instruments"],
     )  # fmt: skip
     if error is not None:
         options["error"] = _error_weights(design, error)

@@ -8,6 +8,7 @@ __all__ = ['Terms', 'PERIOD_LIMIT', 'Choices', 'Reactive', 'reactive_variables',
 import ast
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -117,6 +118,28 @@ def _past(design: Design, variable: Reactive, choices: Choices, spatial: bool) -
             group = f"past of {matrix}({name})"
             yield Source(_padded(design, values, whole=True), group, variable.first_lag, depth)
 
+# %% ../../nbs/estimators/dynamic_model.ipynb #3005f197
+def _x_set(
+    design: Design, variables: Sequence[Reactive], exogenous: dict[str, Array]
+) -> Iterator[tuple[str, Array]]:
+    """Yield each matrix's name with the spatial lags of the exogenous columns, for (DINS.3)."""
+    for matrix in _matrices(design, variables[0]):
+        for name, values in exogenous.items():
+            if name != "Intercept" and f"{matrix}({name})" not in (*exogenous, *design.names):
+                yield matrix, design.spatial_lag(values, matrix)
+
+    def fixed(node: ast.expr) -> bool:
+        return not any(variable.uses(Term("", (node,)), design) for variable in variables)
+
+    terms = parse_formula(design.formula)[1]
+    singles = [t.factors[0] for t in terms if len(t.factors) == 1 and fixed(t.factors[0])]
+    for term in terms:
+        others = ":".join(ast.unparse(node) for node in term.factors if fixed(node))
+        used = {name for _, names in variables[0].uses(term, design) for name in names}
+        for matrix, node in product(sorted(used), singles if others else []):
+            products = design.evaluate(f"{matrix}({ast.unparse(node)}):{others}")[0]
+            yield from ((matrix, values) for values in np.moveaxis(products, -1, 0))
+
 # %% ../../nbs/estimators/dynamic_model.ipynb #0a7bacd1
 def instrument_sources(
     design: Design, columns: Sequence[Array], choices: Choices
@@ -146,13 +169,10 @@ def instrument_sources(
         values = _padded(design, outside[..., j])
         sources.append(Source(values, "outside instruments", stacked=not choices.paper))
         exogenous[column.name] = outside[..., j]
-    for matrix in _matrices(design, variables[0]) if "x" in choices.spatial_instruments else []:
-        for name, values in exogenous.items():
-            if name != "Intercept" and f"{matrix}({name})" not in (*exogenous, *design.names):
-                lagged = _padded(design, design.spatial_lag(values, matrix))
-                sources.append(
-                    Source(lagged, f"{matrix} of the exogenous", stacked=not choices.paper)
-                )
+    if "x" in choices.spatial_instruments:
+        for matrix, values in _x_set(design, variables, exogenous):
+            group = f"{matrix} of the exogenous"
+            sources.append(Source(_padded(design, values), group, stacked=not choices.paper))
     return sources, reactive
 
 # %% ../../nbs/estimators/dynamic_model.ipynb #aabb38ae
@@ -170,7 +190,10 @@ def _check_terms(design: Design, equations: Equations, choices: Choices) -> None
     kept = [j for j, name in enumerate(design.names) if name != "Intercept"]
     kept = kept if choices.time_effects else list(range(len(design.names)))
     rows = np.flatnonzero(equations.levels == in_levels)
-    x, present = equations.x[np.ix_(rows, kept)], equations.present[rows, None]
+    x, present = (
+        equations.x[np.ix_(rows, np.array(kept, dtype=np.intp))],
+        equations.present[rows, None],
+    )
     if choices.time_effects:
         x -= present * x.sum(axis=2, keepdims=True) / present.sum(axis=2, keepdims=True)
     effects = ("time" if in_levels else "twoways") if choices.time_effects else "unit"

@@ -52,10 +52,10 @@ def sargan(fit: Steps) -> Outcome:
     return _overidentified(Statistic(fit.first.objective / variance, df))
 
 # %% ../../nbs/estimators/dynamic_tests.ipynb #92b1ff58
-def difference_in_hansen(fit: Steps, suspect: Mask) -> Outcome:
-    """Return (DTEST.2) for the instruments marked in `suspect`."""
+def difference_in_hansen(fit: Steps, suspect: Mask, full: Outcome | None = None) -> Outcome:
+    """Return (DTEST.2) for the instruments marked in `suspect`; `full` is Hansen's test."""
     kept, units = np.flatnonzero(~suspect), fit.equations.units
-    if isinstance(full := hansen(fit), str):
+    if isinstance(full := full or hansen(fit), str):
         return full
     rest = _minimum(fit.hz[kept], fit.hy[kept], fit.meat[np.ix_(kept, kept)], units)
     if isinstance(rest, str):
