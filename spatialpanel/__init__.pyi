@@ -12,6 +12,7 @@ from .errors import WeightsError as WeightsError
 from .estimators.coevolution_gmm import coevolution_gmm as coevolution_gmm
 from .estimators.cre_gls import cre_gls as cre_gls
 from .estimators.cre_iv import cre_iv as cre_iv
+from .estimators.cre_qml import cre_qml as cre_qml
 from .estimators.dynamic_gmm import dynamic_gmm as dynamic_gmm
 from .estimators.endogenous_weights import endogenous_weights_iv as endogenous_weights_iv
 from .estimators.gravity import gravity_links as gravity_links
