@@ -16,6 +16,7 @@ from .estimators.cre_qml import cre_qml as cre_qml
 from .estimators.dynamic_gmm import dynamic_gmm as dynamic_gmm
 from .estimators.endogenous_weights import endogenous_weights_iv as endogenous_weights_iv
 from .estimators.gravity import gravity_links as gravity_links
+from .estimators.growth_qml import growth_qml as growth_qml
 from .estimators.iv import iv as iv
 from .estimators.iv import ols as ols
 from .estimators.qml import qml as qml
