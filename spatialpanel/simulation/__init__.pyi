@@ -1,5 +1,7 @@
 from .coevolution import simulate_coevolution as simulate_coevolution
 from .correlated import simulate_cre as simulate_cre
+from .cre_dynamic import simulate_cre_dynamic as simulate_cre_dynamic
+from .cre_dynamic import simulate_growth as simulate_growth
 from .draws import Simulated as Simulated
 from .draws import simulated_panel as simulated_panel
 from .endogenous_weights import simulate_endogenous_weights as simulate_endogenous_weights
