@@ -43,25 +43,25 @@ def minimize(
     start: Array,
     *,
     names: Sequence[str] = (),
-    lower: Array | None = None,
+    lower: Array | float = -np.inf,
+    upper: Array | float = np.inf,
     progress: bool = False,
 ) -> Array:
     """Minimise by steps (SRCH.1), backing off from points with no equilibrium.
 
     `objective(point)` returns the value, on the scale of minus a log-likelihood, and a function
     that gives the gradient and the curvature there. Its last call is at the point returned.
-    `names` label the first parameters in messages, and `lower` holds optional lower bounds.
+    `names` label the first parameters in messages, and `lower` and `upper` are bounds.
     """
     from tqdm import tqdm
 
-    floor = np.full(len(start), -np.inf) if lower is None else lower
-    point, damping, obstacle = np.maximum(start, floor), 0.0, ""
+    point, damping, obstacle = np.clip(start, lower, upper), 0.0, ""
     value, slopes = objective(point)
     gradient, curvature = slopes()
     omitted = np.zeros_like(curvature)
     with tqdm(desc="Fitting", unit=" steps", disable=not progress, leave=False) as bar:
         for _ in range(100):
-            free = (point > floor) | (gradient < 0)
+            free = ((point > lower) | (gradient < 0)) & ((point < upper) | (gradient > 0))
             block = np.ix_(free, free)
             distance = -gradient[free] @ damped_step(gradient[free], curvature[block], 0.0)
             if distance < 1e-11:
@@ -71,7 +71,7 @@ def minimize(
             while damping < 1e5:
                 trial = point.copy()
                 trial[free] += damped_step(gradient[free], (curvature + omitted)[block], damping)
-                trial = np.maximum(trial, floor)
+                trial = np.clip(trial, lower, upper)
                 try:
                     trial_value, slopes = objective(trial)
                     if trial_value <= value + 1e-7 + 1e-11 * abs(value):
