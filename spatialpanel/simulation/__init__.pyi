@@ -9,3 +9,4 @@ from .forward import simulate_forward as simulate_forward
 from .higher_order import simulate_higher_order as simulate_higher_order
 from .short_panel import simulate_short_panel as simulate_short_panel
 from .spatial_panel import simulate_spatial_panel as simulate_spatial_panel
+from .stackelberg import simulate_stackelberg as simulate_stackelberg
