@@ -90,4 +90,4 @@ def solve_between(w: Weights, components: Components, periods: int, values: Arra
             "The error's covariance is almost singular: the effects dwarf the idiosyncratic "
             "error. Use fixed effects (sp.ols), which lose nothing in that case."
         )
-    return np.column_stack([x for x, _ in solved]) / noise
+    return np.asarray(np.column_stack([x for x, _ in solved]) / noise)

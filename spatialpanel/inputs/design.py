@@ -54,7 +54,7 @@ def _stack(
 ) -> tuple[Array, tuple[Column, ...]]:
     """Evaluate terms on the sample; with `check`, refuse missing values there."""
     sample = evaluator.sample
-    rows, columns, blocks = sample.any(axis=1), [], []
+    rows, columns, blocks = evaluator.periods_used, [], []
     for column, values in expand(evaluator, terms, response, constant):
         block = np.where(sample[rows], values[rows], 0)
         if check and not np.isfinite(block).all():
@@ -73,17 +73,17 @@ def _response_values(evaluator: Evaluator, response: ast.expr) -> Array:
     found, sample = evaluator.values(response), evaluator.sample
     if "" not in found:
         raise FormulaError(f"The response {spelling(response)} must be one column of numbers.")
-    return np.where(sample, found[""], 0)[sample.any(axis=1)]
+    return np.where(sample, found[""], 0)[evaluator.periods_used]
 
 
 def _sample_notes(evaluator: Evaluator) -> list[str]:
     grid, sample, notes = evaluator.grid, evaluator.sample, []
-    rows = sample.any(axis=1)
+    rows = evaluator.periods_used
     if not rows.all():
         notes.append(f"Periods lost to lags: {listing(grid.periods[~rows])}.")
     if (lost := grid.present & ~sample & rows[:, None]).any():
         notes.append(f"Rows lost to lags in other periods: {lost.sum():,}.")
-    if not (units := sample.any(axis=0)).all():
+    if not (units := np.asarray(sample.any(axis=0))).all():
         notes.append(f"Units with no usable row: {listing(grid.units[~units])}.")
     if not grid.present.all():
         for name, w in evaluator.matrices.items():
@@ -263,7 +263,8 @@ def build_design(
     sample = evaluator.exists(response)
     for node in (node for term in (*terms, *as_terms(extra)) for node in term.factors):
         sample = sample & evaluator.exists(node)
-    evaluator.sample, rows = sample, sample.any(axis=1)
+    evaluator.sample = sample
+    rows = evaluator.periods_used
     _check_sample(evaluator, estimator, balanced, consecutive, min_periods)
 
     constant = absorb_intercept or any(not term.factors for term in terms)
@@ -286,7 +287,7 @@ def build_design(
 def _check_sample(
     evaluator: Evaluator, estimator: str, balanced: bool, consecutive: bool, min_periods: int
 ) -> None:
-    grid, rows = evaluator.grid, evaluator.sample.any(axis=1)
+    grid, rows = evaluator.grid, evaluator.periods_used
     if rows.sum() < min_periods:
         lost = "" if rows.all() else f", of which lags use up {(~rows).sum()}"
         advice = "Use more periods or shorter lags." if grid.panel.time else "Name time= in Panel."
@@ -325,7 +326,7 @@ def _transfer(design: Design, panel: Panel, w: Any) -> Design:
     needed = [node for term in terms if term.name in known for node in term.factors]
     for node in needed:
         evaluator.sample = evaluator.sample & evaluator.exists(node)
-    if not (rows := evaluator.sample.any(axis=1)).any():
+    if not (rows := evaluator.periods_used).any():
         raise DataError("The new data have too few periods for the formula's lags.")
     for node in needed:
         refuse_missing(evaluator, node, evaluator.sample)

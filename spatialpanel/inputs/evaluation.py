@@ -117,13 +117,29 @@ class Evaluator:
         self.sample = grid.present
         self.state: dict[str, dict[str, Any]] = {}
 
+    @property
+    def periods_used(self) -> Mask:
+        """Mark the periods that hold part of the sample."""
+        return np.asarray(self.sample.any(axis=1))
+
+    def function(self, name: str) -> Any:
+        """Look up a function that a formula calls."""
+        if name in _functions():
+            return _functions()[name]
+        hint = suggest(name, [*self.matrices, "lag", "mean", *_functions()])
+        if name == "W" or not self.matrices:
+            hint += f" The matrices passed as the third argument are: {listing(self.matrices) or 'none'}."
+        raise FormulaError(f"There is no function or matrix {name!r}.{hint}")
+
     def exists(self, node: ast.expr) -> Mask:
         """Mark the cells in which an expression is defined."""
         if found := as_operator(node, self.matrices):
             inner = self.exists(found[1])
             if periods := found[0].periods:
-                return self.grid.present & self.grid.shift(inner, periods, False)
+                return np.asarray(self.grid.present & self.grid.shift(inner, periods, False))
             return inner
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id != "Q":
+            self.function(node.func.id)
         mask = self.grid.present
         for child in operands(node):
             mask = mask & self.exists(child)
@@ -180,7 +196,7 @@ class Evaluator:
         if isinstance(node, ast.Name):
             column = _column(self.grid, spelling(node))
             if column is None:
-                return _function(spelling(node), "column", self.grid.data.columns)
+                return _other_name(spelling(node), self.grid.data.columns)
             gaps |= column.isna().to_numpy()
             return column
         if as_operator(node, self.matrices):
@@ -192,15 +208,23 @@ class Evaluator:
         return _execute(self, node, gaps)
 
 # %% ../../nbs/inputs/evaluation.ipynb #99938de5
-def _function(name: str, kind: str, others: Any) -> Any:
-    if name in _functions() and (kind != "column" or name[0].isupper() or name in ("np", "contr")):
+def _other_name(name: str, columns: pd.Index) -> Any:
+    """Resolve a bare name that is not a column."""
+    if name in (
+        "np",
+        "contr",
+        "str",
+        "int",
+        "float",
+        "Treatment",
+        "Sum",
+        "Helmert",
+        "Diff",
+        "Poly",
+    ):
         return _functions()[name]
-    if kind == "column" and name in ("str", "int", "float"):
-        return _functions()[name]
-    hint = suggest(name, others) or f" There are: {listing(others, 12)}."
-    if name == "W" and kind != "column":
-        hint = " Pass the weights as the third argument, or use the names that you gave them."
-    raise FormulaError(f"There is no {kind} {name!r}.{hint}")
+    hint = suggest(name, columns) or f" There are: {listing(columns, 12)}."
+    raise FormulaError(f"There is no column {name!r}.{hint}")
 
 
 def _execute(evaluator: Evaluator, node: ast.expr, gaps: Mask) -> Any:
@@ -225,8 +249,7 @@ def _execute(evaluator: Evaluator, node: ast.expr, gaps: Mask) -> Any:
     flat = copy.copy(node)
     for field, part in ast.iter_fields(node):
         if field == "func" and isinstance(part, ast.Name):
-            known = [*evaluator.matrices, "lag", "mean", *_functions()]
-            setattr(flat, field, bind(_function(part.id, "function or matrix", known)))
+            setattr(flat, field, bind(evaluator.function(part.id)))
         else:
             setattr(flat, field, bound(part))
     if isinstance(flat, ast.Call) and hasattr(scope["value1"], "__is_stateful_transform__"):

@@ -81,7 +81,7 @@ def align_weights(w: Any, grid: Grid) -> Weights | PeriodWeights:
             f"The weights' periods ({listing(w)}) are not the data's ({listing(grid.periods)})."
         )
     aligned = {}
-    for row in np.flatnonzero(found >= 0):
+    for row in np.flatnonzero(found >= 0).tolist():
         period, matrix = grid.periods[row], matrices[found[row]]
         if matrix.n < len(grid.units):
             lacking = match_labels(grid.units, matrix.ids, WeightsError) < 0
@@ -114,6 +114,8 @@ def by_period(w: Weights | PeriodWeights, periods: pd.Index) -> list[Weights | N
     """List the matrix of each period; None marks a period that has none."""
     if isinstance(w, Weights):
         return [w] * len(periods)
+    if periods.equals(w.periods):
+        return [*w.values()]
     matrices = [*w.values(), None]
     return [matrices[position] for position in match_labels(periods, w.periods, WeightsError)]
 

@@ -20,7 +20,7 @@ SimilarLabels = Literal["error", "merge", "distinct"]
 def _distinct(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], pd.Index]:
     codes, found = pd.factorize(column)
     labels = as_labels(found)
-    blank = np.flatnonzero(labels == "") if labels.dtype.kind == "O" else []
+    blank: Any = np.flatnonzero(labels == "") if labels.dtype.kind == "O" else []
     if (empty := (codes < 0) | np.isin(codes, blank)).any():
         raise DataError(
             f"Column {column.name!r} has no label in rows {listing(column.index[empty])}. Fill or "

@@ -122,7 +122,7 @@ def period_positions(periods: pd.Index, step: Step = None) -> NDArray[np.intp]:
         if np.allclose(gaps, gaps[0], rtol=1e-6, atol=0):
             return np.arange(len(periods))
         wide = np.flatnonzero(gaps > gaps.min() * (1 + 1e-6))
-        jumps = listing(f"{periods[i]} to {periods[i + 1]}" for i in wide)
+        jumps = listing(f"{periods[i]} to {periods[i + 1]}" for i in wide.tolist())
         raise DataError(
             f"The periods are unevenly spaced ({jumps}). Pass step={gaps.min():g} (in {scale}) to "
             'treat the missing periods as gaps, or step="consecutive" to treat each as the next.'

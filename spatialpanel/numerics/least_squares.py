@@ -37,7 +37,7 @@ def _refuse_dependence(r: Array, names: Sequence[str], after: str = "") -> None:
             raise EstimationError(f"There are {len(names)} terms but only {len(r)} observations.")
         if abs(r[j, j]) < 1e-7 * length:
             share = np.linalg.solve(r[:j, :j], r[:j, j]) * _lengths(r[:, :j]) / length
-            others = [names[i] for i in np.flatnonzero(np.abs(share) > 1e-6)]
+            others = [names[i] for i in np.flatnonzero(np.abs(share) > 1e-6).tolist()]
             raise FormulaError(
                 f"The term {name} is collinear with {listing(others)}{after}, so their "
                 "coefficients cannot be told apart. Remove one of them."
@@ -51,7 +51,7 @@ def check_rank(
     after = ""
     if original is not None and effects in _ABSORBED:
         before, after = _lengths(original), " once the effects are removed"
-        for j in np.flatnonzero((_lengths(x) < 1e-10 * before) & (before > 0)):
+        for j in np.flatnonzero((_lengths(x) < 1e-10 * before) & (before > 0)).tolist():
             raise FormulaError(
                 f"The term {names[j]} is absorbed by {_ABSORBED[effects]}. Remove it, or choose "
                 "other effects."

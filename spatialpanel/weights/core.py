@@ -4,7 +4,7 @@
 __all__ = ['Array', 'Scaling', 'Weights', 'PeriodWeights']
 
 # %% ../../nbs/weights/core.ipynb #314d6abc
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import ItemsView, Iterable, Iterator, Mapping, ValuesView
 from functools import cached_property
 from typing import Any, Literal
 
@@ -56,8 +56,8 @@ def _is_unlabelled(frame: pd.DataFrame) -> bool:
 
 def _checked_matrix(matrix: Any, ids: pd.Index) -> sparse.csr_array:
     try:
-        values = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
-        result = sparse.csr_array(values, dtype=np.float64, copy=True)
+        values: Any = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
+        result: sparse.csr_array = sparse.csr_array(values, dtype=np.float64, copy=True)
     except (TypeError, ValueError) as error:
         raise WeightsError(f"The weights must be a square table of numbers: {error}") from None
     if result.shape != (len(ids), len(ids)) or len(ids) == 0:
@@ -110,7 +110,7 @@ class Weights:
     @property
     def islands(self) -> pd.Index:
         """The units that have no neighbour."""
-        return self.ids[np.diff(self.sparse.indptr) == 0]
+        return self.ids.take(np.flatnonzero(np.diff(self.sparse.indptr) == 0))
 
     @cached_property
     def row_sums(self) -> Array:
@@ -240,7 +240,7 @@ class PeriodWeights(Mapping[Any, Weights]):
         self._weights = [w if isinstance(w, Weights) else Weights(w) for w in weights.values()]
 
     def __getitem__(self, period: Any) -> Weights:
-        position = match_labels(read_periods([period]), self.periods, WeightsError)[0]
+        position = int(match_labels(read_periods([period]), self.periods, WeightsError)[0])
         if position < 0:
             raise KeyError(period)
         return self._weights[position]
@@ -250,6 +250,14 @@ class PeriodWeights(Mapping[Any, Weights]):
 
     def __len__(self) -> int:
         return len(self._weights)
+
+    def values(self) -> ValuesView[Weights]:
+        """Return the matrices, in the order of `periods`."""
+        return dict(enumerate(self._weights)).values()
+
+    def items(self) -> ItemsView[Any, Weights]:
+        """Return each period with its matrix."""
+        return dict(zip(self, self._weights, strict=True)).items()
 
     def standardize(self, method: Scaling = "row") -> "PeriodWeights":
         """Scale each period's weights on its own."""
