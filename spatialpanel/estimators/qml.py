@@ -100,10 +100,11 @@ def _results(model: Model, fit: Estimate, options: dict[str, Any]) -> Results:
         fit.notes.append(
             "The likelihood is of transformed data: compare it only with the same effects."
         )
-    if not fit.exact:
-        fit.notes.append(
+    if fit.trace_error:
+        percent = max(0.5, 250 * fit.trace_error)
+        (fit.notes if percent == 0.5 else fit.warnings).append(
             "Traces are estimated from seeded probes: the standard errors are reproducible, and "
-            "within 0.5% of the exact ones."
+            f"within {percent:.1f}% of the exact ones."
         )
     return make_results(
         model.design, f"Quasi-maximum likelihood, {'dynamic' if model.past else 'static'} model",

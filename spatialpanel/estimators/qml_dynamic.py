@@ -65,7 +65,7 @@ def stability_test(model: Model, theta: Array, cov: Array) -> HypothesisTest:
     loading = np.zeros(len(cov))
     loading[list(terms)] = [1.0 if w is None else top[w] for w in terms.values()]
     z = (1 - loading[:-1] @ theta) / np.sqrt(loading @ cov @ loading)
-    return normal_test(null, z, sides=1, note="a small p-value supports stability")
+    return normal_test(null, float(z), sides=1, note="a small p-value supports stability")
 
 # %% ../../nbs/estimators/qml_dynamic.ipynb #e6ba35a2
 def _check_periods(model: Model) -> None:
@@ -126,7 +126,7 @@ def fit_dynamic(model: Model, bias_correction: bool, cov: str) -> Estimate:
     method = "; ".join(steps) or ("none (direct approach)" if unit or time else "none needed")
     fit = Estimate(
         theta, local.score.covariance(cov, model.names), sigma2, peak.loglik, local.residuals,
-        method, local.traces.exact, warnings,
+        method, local.traces.error, warnings,
     )  # fmt: skip
     _cautions(model, fit, bias_correction)
     return fit

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..errors import EstimationError, FormulaError, listing
 from ..inputs.design import Design
-from ..numerics.determinants import is_admissible, spatial_filter
+from ..numerics.determinants import combine, is_admissible, spatial_filter
 from ..numerics.factor import Factor, check_fill, factorize
 from ..numerics.gmm import compress
 from ..numerics.optimize import Maximum, grid_peaks, maximize
@@ -97,7 +97,7 @@ class Estimate:
     loglik: float
     residuals: Array
     method: str
-    exact: bool
+    trace_error: float
     warnings: list[str]
     notes: list[str] = field(default_factory=list)
     variances: dict[str, float] = field(default_factory=dict)
@@ -156,7 +156,7 @@ class Jacobian:
         """Factorise the filter."""
         if len(self.filters) == 1:
             return self.filters[0].factor(coefficients[0])
-        total = sum(c * w.sparse for c, w in zip(coefficients, self.matrices, strict=True))
+        total = combine(coefficients, self.matrices)
         return factorize(sparse.eye_array(self.matrices[0].n, format="csr") - total)
 
     def _inside(self, u: tuple[float, ...]) -> bool:

@@ -133,8 +133,8 @@ def _excess(between: Between, linear: Array, within: Traces, e: Array) -> Array:
 
 def random_score(
     model: Model, between: Between, u: Array, with_excess: bool
-) -> tuple[Array, Array, bool]:
-    """Return the information (RQML.3) and the excess for (θ, τ, σ²), and whether they are exact."""
+) -> tuple[Array, Array, float]:
+    """Return the information (RQML.3) and the excess for (θ, τ, σ²), and the traces' error."""
     filters, sigma2, periods = between.filters, between.sigma2, len(u)
     d = np.pad(filters.expected_regressors(model.design.x, u), [(0, 0), (0, 0), (0, 1)])
     means, within = d.mean(axis=0), spatial_traces(model, filters, transformed=False)
@@ -145,7 +145,7 @@ def random_score(
     information += means.T @ linear
     information[np.ix_(active, active)] += traces.products / 2
     excess = _excess(between, linear, within, filters.r(u.T).T) if with_excess else 0 * information
-    return information, excess, within.exact and traces.exact
+    return information, excess, max(within.error, traces.error)
 
 # %% ../../nbs/estimators/qml_random.ipynb #a70109bf
 def fit_random(model: Model, cov: str) -> Estimate:
@@ -163,13 +163,13 @@ def fit_random(model: Model, cov: str) -> Estimate:
         )
     u = design.y - design.x @ peak.theta[: design.x.shape[-1]]
     between = Between(model, Filters(model, peak.theta), tau, peak.sigma2)
-    information, excess, exact = random_score(model, between, u, cov == "sandwich")
+    information, excess, error = random_score(model, between, u, cov == "sandwich")
     kept, names = np.ix_(free, free), model.names + ["sigma2_unit"] * (tau > 0)
     effects = u.mean(axis=0) * tau / (1 + tau)
     if model.effects == "random":
         effects = tau * between.f.T @ between.solve(between.f @ u.mean(axis=0))
     return Estimate(
         peak.theta, sandwich(information[kept], excess[kept], names), peak.sigma2, peak.loglik,
-        u - effects, "none needed", exact, warnings,
+        u - effects, "none needed", error, warnings,
         variances={"sigma2_unit": tau * peak.sigma2 / periods}, unit_effects=effects,
     )  # fmt: skip

@@ -178,5 +178,5 @@ def fit_static(model: Model, bias_correction: bool, cov: str) -> Estimate:
         method += "; Lee-Yu transformation for the unit effects" * unit
     return Estimate(
         theta, local.score.covariance(cov, model.names), sigma2, peak.loglik, local.residuals,
-        method if unit or time else "none needed", local.traces.exact, list(peak.warnings),
+        method if unit or time else "none needed", local.traces.error, list(peak.warnings),
     )  # fmt: skip

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['Array', 'EXACT_LIMIT', 'sketch_spectrum', 'norm_bound', 'largest_real_part', 'Spectrum', 'SpatialFilter',
-           'spatial_filter', 'is_admissible']
+           'spatial_filter', 'combine', 'is_admissible']
 
 # %% ../../nbs/numerics/determinants.ipynb #d2afcbc8
 import math
@@ -21,7 +21,7 @@ from ..weights.core import Weights
 
 Array = NDArray[np.float64]
 EXACT_LIMIT = 1_000
-_NODE_SPACING = 0.02
+_NODE_SPACING = 0.01
 
 # %% ../../nbs/numerics/determinants.ipynb #bb6c4f47
 def sketch_spectrum(matrix: Any, steps: int = 40) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -177,10 +177,16 @@ def spatial_filter(w: Weights) -> SpatialFilter:
     return _filters[w]
 
 # %% ../../nbs/numerics/determinants.ipynb #3eee1f00
+def combine(coefficients: Sequence[float], matrices: Sequence[Weights]) -> Any:
+    """Return Σ λ W as a sparse matrix."""
+    terms: list[Any] = [c * w.sparse for c, w in zip(coefficients, matrices, strict=True)]
+    return sum(terms)
+
+
 def is_admissible(coefficients: Sequence[float], matrices: Sequence[Weights]) -> bool:
     """Whether I − Σ λ W is in the admissible region, by Proposition DET.1."""
     if len(matrices) == 1:
         low, high = spatial_filter(matrices[0]).bounds
         return low < coefficients[0] < high
-    total = sum(c * w.sparse for c, w in zip(coefficients, matrices, strict=True))
+    total = combine(coefficients, matrices)
     return not matrices or norm_bound(total) < 1 or largest_real_part(total) < 1

@@ -74,7 +74,7 @@ def _sparse_lu(matrix: Any) -> Any:
 def _dense_lu(matrix: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", linalg.LinAlgWarning)
-        factors = linalg.lu_factor(matrix.toarray() if sparse.issparse(matrix) else matrix)
+        factors = linalg.lu_factor(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
     if not factors[0].diagonal().all():
         raise EstimationError(_SINGULAR)
     return factors
@@ -93,7 +93,7 @@ class Factor:
     def __init__(self, matrix: Any) -> None:
         report("factorising")
         n = matrix.shape[0]
-        self._dense = not sparse.issparse(matrix) or n <= 100 or matrix.nnz > 0.1 * n * n
+        self._dense = isinstance(matrix, np.ndarray) or n <= 100 or matrix.nnz > 0.1 * n * n
         self._lu = _dense_lu(matrix) if self._dense else _sparse_lu(matrix)
 
     def solve(self, values: Array, transpose: bool = False) -> Array:

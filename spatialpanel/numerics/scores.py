@@ -153,7 +153,8 @@ def dense_score(
     """
     p, q, residuals = model(theta)
     inverse = np.linalg.inv(p)
-    linear, quadratic, lagged = [], [], []
+    linear: list[Array] = []
+    quadratic, lagged = [], []
     for step, move in zip(steps, np.diag(steps), strict=True):
         pairs = zip(model(theta + move), model(theta - move), strict=True)
         dp, dq, slope = ((up - down) / (2 * step) for up, down in pairs)
@@ -162,5 +163,5 @@ def dense_score(
         linear.append(d - d.mean(axis=1, keepdims=True) * (effects in ("time", "twoways")))
         quadratic.append(b)
         lagged.append(dq if b is None else dq + b @ q)
-    regressors, long_run = np.stack(linear, axis=-1), np.linalg.inv(p - q)
+    regressors, long_run = np.stack(linear, axis=-1), np.asarray(np.linalg.inv(p - q), float)
     return matrix_score(regressors, quadratic, lagged, long_run, residuals, sigma2, effects)

@@ -19,6 +19,7 @@ from ..weights.core import Weights
 
 Array = NDArray[np.float64]
 _BLOCK_CELLS = 4_000_000
+_BUDGET = 200_000_000
 
 # %% ../../nbs/numerics/traces.ipynb #08461458
 def _closeness(links: Any, entries: int) -> Any:
@@ -66,8 +67,8 @@ class Probes:
         self.colours = self.n if self.exact else colours
         known = _colourings.setdefault(matrices[0], {}) if len(self.matrices) == 1 else {}
         if not self.exact and colours not in known:
-            links = sum(abs(w.sparse) / (abs(w.sparse).max() or 1) for w in self.matrices)
-            known[colours] = colour_units(links, colours)
+            sizes: list[Any] = [abs(w.sparse) for w in self.matrices]
+            known[colours] = colour_units(sum(x / (x.max() or 1) for x in sizes), colours)
         self._colour = np.arange(self.n) if self.exact else known[colours]
 
     @property
@@ -94,11 +95,14 @@ class Probes:
 # %% ../../nbs/numerics/traces.ipynb #a0c6ea5c
 @dataclass(frozen=True)
 class Traces:
-    """The traces of products (q, q) and the diagonals (q, n) of q matrices."""
+    """The traces of products (q, q) and the diagonals (q, n) of q matrices.
+
+    `error` is the relative standard deviation of the products, and zero if they are exact.
+    """
 
     products: Array
     diagonals: Array
-    exact: bool = True
+    error: float = 0.0
 
 
 def _relative_error(terms: Array) -> float:
@@ -122,9 +126,11 @@ def product_traces(apply: Callable[[Array], tuple[Array, Array]], probes: Probes
             diagonals += np.einsum("jib,ib->ji", right, z)
         products = np.concatenate(terms)
         rounds.append((products + products.swapaxes(1, 2)) / 2)
-        if probes.exact or (len(rounds) > 1 and _relative_error(np.array(rounds)) < 2e-3):
-            return Traces(
-                np.mean(rounds, axis=0).sum(axis=0), diagonals / len(rounds), probes.exact
-            )
-        if len(rounds) * probes.colours >= probes.n:
+        if len(rounds) == 1 and not probes.exact:
+            continue
+        error = 0.0 if probes.exact else max(_relative_error(np.array(rounds)), 1e-16)
+        used = len(rounds) * probes.colours
+        if error < 2e-3 or used * probes.n > _BUDGET:
+            return Traces(np.mean(rounds, axis=0).sum(axis=0), diagonals / len(rounds), error)
+        if used * (error / 2e-3) ** 2 > probes.n and probes.n**2 <= _BUDGET:
             return product_traces(apply, Probes(probes.matrices, probes.n))

@@ -365,3 +365,15 @@ def test_size_limits(monkeypatch):
     monkeypatch.setattr("spatialpanel.estimators.qml.MAX_UNITS", 10)
     with pytest.raises(sp.EstimationError, match="above the limit"):
         sp.qml("y ~ x1", PANEL)
+
+
+def test_a_hub_gets_exact_traces_or_a_warning(monkeypatch):
+    """All units look to the first, which is the case where probes settle slowly."""
+    n = 1100
+    hub = sparse.coo_array((np.ones(n - 1), (np.arange(1, n), np.zeros(n - 1))), (n, n))
+    w = sp.Weights(hub + sparse.eye_array(n, k=1), range(n)).standardize("row")
+    draw = simulate(w, 3, seed=0)
+    assert "probes" not in str(sp.qml(draw.formula, draw.panel, w).summary())
+    monkeypatch.setattr(traces, "_BUDGET", 100_000)
+    with pytest.warns(sp.SpatialPanelWarning, match="probes"):
+        sp.qml(draw.formula, draw.panel, w)
