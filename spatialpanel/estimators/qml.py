@@ -90,16 +90,18 @@ def _results(model: Model, fit: Estimate, options: dict[str, Any]) -> Results:
     details = {"Effects": _EFFECTS[model.effects]}
     if model.error:
         details["Error weights"] = model.error.scaling
+    transformed = fit.peak.count < model.design.nobs
+    details["Likelihood"] = (
+        f"of {fit.peak.count:,} transformed observations" if transformed else "direct"
+    )
     details["Bias correction"] = fit.method
     sandwich = options["cov"] == "sandwich"
     details["Standard errors"] = "sandwich (non-normal errors)" if sandwich else "classical"
     if model.past:
         diagnostics["spectral_radius"] = radius(model, fit.theta)
         diagnostics["stability"] = stability_test(model, fit.theta, fit.cov)
-    if "Lee-Yu" in fit.method:
-        fit.notes.append(
-            "The likelihood is of transformed data: compare it only with the same effects."
-        )
+    if transformed:
+        fit.notes.append("Log-likelihood, AIC and BIC compare only with fits transformed alike.")
     if fit.trace_error:
         percent = max(0.5, 250 * fit.trace_error)
         (fit.notes if percent == 0.5 else fit.warnings).append(
@@ -109,7 +111,7 @@ def _results(model: Model, fit: Estimate, options: dict[str, Any]) -> Results:
     return make_results(
         model.design, f"Quasi-maximum likelihood, {'dynamic' if model.past else 'static'} model",
         fit.theta, fit.cov[:k, :k], resids=fit.residuals, sigma2=fit.sigma2, names=model.names,
-        variances=fit.variances, loglik=fit.loglik, notes=fit.notes, warnings=fit.warnings,
+        variances=fit.variances, loglik=fit.peak.loglik, notes=fit.notes, warnings=fit.warnings,
         structure=LinearStructure(model.design, model.effects, fit.unit_effects),
         diagnostics=diagnostics, details=details, options=options,
     )  # fmt: skip

@@ -125,7 +125,7 @@ def fit_dynamic(model: Model, bias_correction: bool, cov: str) -> Estimate:
         local = local_score(model, approach, theta, sigma2)
     method = "; ".join(steps) or ("none (direct approach)" if unit or time else "none needed")
     fit = Estimate(
-        theta, local.score.covariance(cov, model.names), sigma2, peak.loglik, local.residuals,
+        theta, local.score.covariance(cov, model.names), sigma2, peak, local.residuals,
         method, local.traces.error, warnings,
     )  # fmt: skip
     _cautions(model, fit, bias_correction)

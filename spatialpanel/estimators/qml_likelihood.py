@@ -83,6 +83,7 @@ class Peak(NamedTuple):
     theta: Array
     sigma2: float
     loglik: float
+    count: int
     extra: Array
     warnings: tuple[str, ...]
 
@@ -94,7 +95,7 @@ class Estimate:
     theta: Array
     cov: Array
     sigma2: float
-    loglik: float
+    peak: Peak
     residuals: Array
     method: str
     trace_error: float
@@ -282,4 +283,6 @@ def find_peak(
         if np.abs(other.x - best.x)[: q + e].max(initial=0) > 0.01
     )[:1]
     loglik = count * (best.value - (math.log(2 * math.pi * unit / count) + 1) / 2)
-    return Peak(theta, np.sum((u[k:, k:] @ v) ** 2) / count, loglik, best.x[q + e :], warnings)
+    return Peak(
+        theta, np.sum((u[k:, k:] @ v) ** 2) / count, loglik, count, best.x[q + e :], warnings
+    )

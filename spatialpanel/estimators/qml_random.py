@@ -169,7 +169,7 @@ def fit_random(model: Model, cov: str) -> Estimate:
     if model.effects == "random":
         effects = tau * between.f.T @ between.solve(between.f @ u.mean(axis=0))
     return Estimate(
-        peak.theta, sandwich(information[kept], excess[kept], names), peak.sigma2, peak.loglik,
+        peak.theta, sandwich(information[kept], excess[kept], names), peak.sigma2, peak,
         u - effects, "none needed", error, warnings,
         variances={"sigma2_unit": tau * peak.sigma2 / periods}, unit_effects=effects,
     )  # fmt: skip

@@ -177,6 +177,6 @@ def fit_static(model: Model, bias_correction: bool, cov: str) -> Estimate:
         method = "analytic 1/n (direct approach, since the weights' row sums differ)"
         method += "; Lee-Yu transformation for the unit effects" * unit
     return Estimate(
-        theta, local.score.covariance(cov, model.names), sigma2, peak.loglik, local.residuals,
+        theta, local.score.covariance(cov, model.names), sigma2, peak, local.residuals,
         method if unit or time else "none needed", local.traces.error, list(peak.warnings),
     )  # fmt: skip

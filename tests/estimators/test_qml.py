@@ -377,3 +377,9 @@ def test_a_hub_gets_exact_traces_or_a_warning(monkeypatch):
     monkeypatch.setattr(traces, "_BUDGET", 100_000)
     with pytest.warns(sp.SpatialPanelWarning, match="probes"):
         sp.qml(draw.formula, draw.panel, w)
+
+
+def test_the_summary_counts_the_transformed_observations():
+    fits = [sp.qml("y ~ W(y) + x1", PANEL, W, effects=e) for e in ("unit", "twoways", "none")]
+    labels = ["of 60 transformed observations", "of 55 transformed observations", "direct"]
+    assert [fit.details["Likelihood"] for fit in fits] == labels
