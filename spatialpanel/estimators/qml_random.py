@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..errors import check_size
+from ..errors import DataError, check_size
 from .qml_likelihood import Estimate, Model, filtered_triangle, find_peak
 from .qml_static import Filters, spatial_traces
 from ..numerics.factor import factorize
@@ -43,6 +43,8 @@ def random_triangle(model: Model) -> Callable[[float, float], tuple[Array, float
     values = model.columns()
     (periods, n, _), means = values.shape, values.mean(axis=0)
     within = filtered_triangle(values - means, model.error, time_effects=False)
+    if abs(within(0.0)[:, -1]).max() < 1e-12 * np.linalg.norm(values[..., -1]):
+        raise DataError(f"{model.design.response} does not vary over time. Fit one cross-section.")
     means *= math.sqrt(periods)
     between = filtered_triangle(means[None], model.error, time_effects=False)
     m: Any = model.error.sparse if model.error and model.effects == "random" else None

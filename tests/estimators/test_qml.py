@@ -383,3 +383,9 @@ def test_the_summary_counts_the_transformed_observations():
     fits = [sp.qml("y ~ W(y) + x1", PANEL, W, effects=e) for e in ("unit", "twoways", "none")]
     labels = ["of 60 transformed observations", "of 55 transformed observations", "direct"]
     assert [fit.details["Likelihood"] for fit in fits] == labels
+
+
+def test_random_effects_need_a_response_that_varies_over_time():
+    still = PANEL.with_data(PANEL.data.assign(y=PANEL.data.groupby("unit").y.transform("mean")))
+    with pytest.raises(sp.DataError, match="does not vary over time"):
+        sp.qml("y ~ W(y) + x1", still, W, effects="random")
