@@ -21,6 +21,7 @@ from .estimators.growth_qml import growth_qml as growth_qml
 from .estimators.iv import iv as iv
 from .estimators.iv import ols as ols
 from .estimators.qml import qml as qml
+from .estimators.stackelberg_qml import stackelberg_qml as stackelberg_qml
 from .inputs.panel import Panel as Panel
 from .results.compare import compare as compare
 from .results.maps import choropleth as choropleth
