@@ -14,6 +14,7 @@ import pandas as pd
 from ..errors import EstimationError, SpatialPanelError, check_option
 from .endogenous_weights_design import Equation, read_system
 from .iv_fit import Regression, instrument_checks, overid_test, unstable
+from .iv_instruments import text_list
 from ..inputs.design import Design
 from ..inputs.panel import Panel
 from ..numerics.covariance import robust_meat
@@ -171,10 +172,7 @@ def endogenous_weights_iv(
     options = {name: x for name, x in locals().items() if name not in ("formula", "panel", "w")}
     check_option("cov", cov, ["classical", "robust"])
     check_option("time_effects", time_effects, [False, True])
-    listed: Any = (
-        weights_equation if pd.api.types.is_list_like(weights_equation) else [weights_equation]
-    )
-    texts = [] if weights_equation is None else list(listed)
+    texts = text_list(weights_equation, None)
     if weights_instruments is not None and not texts:
         raise SpatialPanelError("weights_instruments= needs a weights_equation=.")
     levels, outcome, behind = read_system(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError, FormulaError, listing
-from .iv_instruments import check_matrices, is_current, source
+from .iv_instruments import check_matrices, is_current, source, text_list
 from ..inputs.design import Design, as_terms, build_design
 from spatialpanel.inputs.formula import (
     Operator,
@@ -163,13 +163,18 @@ def read_system(
     for text in equations:
         _check_weights_equation(text, outcome, zs, matrices)
     lags = [c for _, terms in parsed for t in terms for c in _chains(t, [outcome, *zs], matrices)]
-    dynamic, chosen = not all(map(is_current, lags)), []
+    dynamic, chosen = not all(map(is_current, lags)), list[list[Term]]()
+    if isinstance(panel, Panel) and len(panel.periods) < 2 + dynamic:
+        raise DataError(
+            "Too few periods: first differences need two, or three with time lags, and the data "
+            f"have {len(panel.periods)}. With exogenous weights, sp.iv needs fewer."
+        )
     for (_, terms), own in zip(parsed, [instruments, *[first] * len(zs)], strict=True):
         targets = [*zs, outcome] if chosen else [outcome]
         if own is None:
             chosen.append(default_instruments(terms, targets, matrices, dynamic, time))
         else:
-            chosen.append(_given_instruments(own, targets, matrices))
+            chosen.append(_given_instruments(text_list(own, panel), targets, matrices))
     needed = [term for terms in [*chosen, *(terms for _, terms in parsed[1:])] for term in terms]
     extra = [*(ast.unparse(z) for z, _ in parsed[1:]), *(source(t) for t in needed if t.factors)]
     design = build_design(

@@ -31,10 +31,12 @@ from spatialpanel.estimators.iv_instruments import (
     check_matrices,
     excluded_instruments,
     find_roles,
+    text_list,
 )
 from ..inputs.design import Design, as_terms, build_design
 from ..inputs.panel import Panel
 from ..numerics.error_components import RANDOM
+from ..numerics.gmm import independent_columns
 from ..numerics.transforms import count_effects
 from ..results.linear import LinearStructure
 from ..results.results import Results, make_results
@@ -91,6 +93,25 @@ def _least_squares_doubts(design: Design, effects: str, tables: dict[str, Any]) 
         )
     return doubts
 
+# %% ../../nbs/estimators/iv.ipynb #e9bf37ab
+def _island_notes(design: Design, effects: str) -> list[str]:
+    """Note the matrices whose islands make the estimates depend on the response's origin."""
+    if effects in ("unit", "twoways") or not design.constant:
+        return []
+    found = []
+    for column in (c for c in design.columns if c.is_response and c.matrices):
+        w = design.weights[column.matrices[0]]
+        if isinstance(w, Weights) and len(w.islands):
+            alone = design.observed * (np.diff(w.sparse.indptr) == 0)
+            joined = np.dstack([design.observed, design.x, alone]).reshape(alone.size, -1)
+            if independent_columns(joined)[-1] == joined.shape[1] - 1:
+                found.append(column.name)
+    note = (
+        f"{listing(found)} is zero for units with no neighbour, so the estimates depend on where "
+        f"the zero of {design.response} lies. A dummy for those units removes that dependence."
+    )
+    return [note] * bool(found)
+
 # %% ../../nbs/estimators/iv.ipynb #90085b57
 def _prepare(
     name: str, formula: str, panel: Panel, w: Any, options: dict[str, Any]
@@ -102,13 +123,15 @@ def _prepare(
     check_covariance(options["cov"], **settings)
     if not isinstance(order := options.get("order", 0), int | np.integer) or order < 0:
         raise SpatialPanelError(f"order={order!r} must be a whole number, from 0.")
+    for key in options.keys() & {"endogenous", "instruments"}:
+        options[key] = tuple(text_list(options[key], panel))
     if options["effects"] == "unit" and isinstance(panel, Panel) and panel.time is None:
         options["effects"] = "none"
     effects = options["effects"]
     design = build_design(
         formula, panel, w, estimator=name, absorb_intercept=effects in _FIXED, balanced=False,
         constant_weights=False, min_periods=1 if effects in ("none", "time") else 2,
-        extra=options.get("instruments") or (), absent=options["absent"],
+        extra=options.get("instruments", ()), absent=options["absent"],
     )  # fmt: skip
     if not design.columns:
         raise FormulaError(f"{formula} has no term to estimate. Add a regressor.")
@@ -138,7 +161,7 @@ def _estimate(name: str, formula: str, panel: Panel, w: Any, options: dict[str, 
     effects, roles = options["effects"], Roles([], [], {}, [], [])
     z, labels = np.empty((*design.y.shape, 0)), list[str]()
     if name == "iv":
-        declared, outside = (as_terms(options[key] or ()) for key in ("endogenous", "instruments"))
+        declared, outside = (as_terms(options[key]) for key in ("endogenous", "instruments"))
         roles = find_roles(design, declared, outside, effects not in ("none", "time"))
         if outside and not roles.endogenous:
             raise FormulaError("instruments= is given, but no term needs one. Add endogenous=.")
@@ -150,7 +173,7 @@ def _estimate(name: str, formula: str, panel: Panel, w: Any, options: dict[str, 
     data = data.within(effects, design.observed)
     df = design.nobs - count_effects(effects, design.observed) - len(design.names)
     first = data.solve(df)
-    exact = np.linalg.norm(first.residuals) <= 1e-10 * np.linalg.norm(data.y)
+    exact = bool(np.linalg.norm(first.residuals) <= 1e-10 * np.linalg.norm(data.y))
     modelled = error is not None or effects in RANDOM
     spatial = [column.name for column in design.columns if column.response_lag == 0]
     if exact and (modelled or (spatial and name == "ols")):
@@ -171,6 +194,7 @@ def _estimate(name: str, formula: str, panel: Panel, w: Any, options: dict[str, 
     structure = LinearStructure(design, effects, final.unit_effects)
     doubts += weak if name == "iv" else _least_squares_doubts(design, effects, tables)
     doubts += unstable(structure, pd.Series(fit.params, design.names))
+    doubts += ["The terms fit the response exactly: the standard errors mean nothing."] * exact
     title = "Two-stage least squares" if roles.endogenous else "Least squares"
     details = {"Effects": effects, "Standard errors": chosen.description}
     if error is not None:
@@ -181,7 +205,8 @@ def _estimate(name: str, formula: str, panel: Panel, w: Any, options: dict[str, 
         design, f"{title}, with feasible GLS" if modelled else title, *final.joint(cov),
         names=[*design.names, *["spatial_error"] * (error is not None)], resids=final.residuals,
         sigma2=final.sigma2, variances=final.variances, df_resid=chosen.df, structure=structure,
-        notes=roles.notes, warnings=doubts, diagnostics=diagnostics, tables=tables,
+        notes=[*roles.notes, *_island_notes(design, effects)], warnings=doubts,
+        diagnostics=diagnostics, tables=tables,
         details=details, options=options,
     )  # fmt: skip
 

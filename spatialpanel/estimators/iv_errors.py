@@ -171,6 +171,10 @@ def dependence(
         df += (int(design.observed.any(axis=0).sum()) - 1) * (kind in ("unit", "twoways"))
         df += (periods - 1) * (kind in ("time", "twoways"))
         factor = periods / (periods - 1) * (design.nobs - 1) / df
+        if 2 * lags > periods:
+            warnings += (
+                f"With {lags} lags in {periods} periods the standard errors are too small.",
+            )
         text = f"Driscoll-Kraay, {lags} lags"
         return Dependence(
             text, periods - 1, lambda s: factor * driscoll_kraay_meat(dated(s), lags), warnings

@@ -187,10 +187,11 @@ def instrument_checks(
     x, u, k = _rows(data.x), fit.residuals, len(data.names)
     exogenous, surplus, noise, statistic = k - len(data.endogenous), fit.rank - k, None, None
     if meat is not None:
-        q = data.basis(fit)
-        noise = moment_noise(q[:, exogenous:], meat)
+        q, names = data.basis(fit)[:, exogenous:], [data.names[j] for j in data.endogenous]
+        noise = moment_noise(q, meat)
         if overid and surplus:
-            statistic = hansen_statistic(q.T @ x, q.T @ u, meat(q * u[:, None]), data.names)
+            qx = q.T @ x[:, data.endogenous]
+            statistic = hansen_statistic(qx, q.T @ u, meat(q * u[:, None]), names)
     elif overid:
         statistic = fit.objective / float(u @ u / (df + k))
     strength = strength_table(fit, x, data.names, data.endogenous, df - surplus, noise)

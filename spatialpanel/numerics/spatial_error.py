@@ -98,7 +98,7 @@ def moment_covariance(m: sparse.csr_array) -> Array:
             third += product.multiply(m[start : start + step]).sum()
     mutual = m.multiply(m.T).sum()
     table = [[n, squares, 0], [squares, fourth, third], [0, third, (mutual + squares) / 2]]
-    return np.array(table, dtype=float) * (2 / float(n))
+    return np.asarray(2 * np.array(table) / n, dtype=float)
 
 # %% ../../nbs/numerics/spatial_error.ipynb #c9ffc71f
 @dataclass(frozen=True)

@@ -5,32 +5,31 @@ __all__ = ['simulate_endogenous_weights']
 
 # %% ../../nbs/simulation/endogenous_weights.ipynb #5d1f4bae
 import numpy as np
+from scipy import sparse
 
 from ..errors import SpatialPanelError
-from spatialpanel.simulation.draws import (
-    Seed,
-    Simulated,
-    draw_errors,
-    simulated_panel,
-    spatial_solver,
-)
+from .draws import Seed, Simulated, draw_errors, simulated_panel
 from ..weights.core import Array, PeriodWeights, Weights
-from ..weights.economic import similarity
 
 _BURN_IN = 9
 
 
-def _equilibrium(spatial: float, w: Weights, b: Array) -> Array:
+def _equilibrium(spatial: float, w: sparse.csr_array, b: Array) -> Array:
     """Solve y = λWy + b: directly if small, else by summing the series b + λWb + ..."""
-    if w.n <= 150:
-        return np.asarray(np.linalg.solve(np.eye(w.n) - spatial * w.sparse.toarray(), b))
-    if abs(spatial) > 0.95:
-        return spatial_solver((spatial, w))(b)
-    total, term = b.copy(), b
-    while np.abs(term).max() > 1e-14 * np.abs(b).max():
-        term = spatial * w.lag(term)
-        total += term
+    if len(b) <= 150:
+        return np.asarray(np.linalg.solve(np.eye(len(b)) - spatial * w.toarray(), b))
+    total = b
+    for _ in range(int(np.log(1e-14) / np.log(max(abs(spatial), 0.01))) + 1):
+        total = b + spatial * (w @ total)
     return total
+
+
+def _weights(base: sparse.csr_array, z: Array) -> sparse.csr_array:
+    """Return the row-standardised inverse gaps. Draws of z never tie, so nothing is checked."""
+    rows = np.repeat(np.arange(len(z)), np.diff(base.indptr))
+    values = base.data / np.abs(z[rows] - z[base.indices])
+    values /= np.bincount(rows, values)[rows]
+    return sparse.csr_array((values, base.indices, base.indptr), shape=base.shape)
 
 # %% ../../nbs/simulation/endogenous_weights.ipynb #91310a2a
 def simulate_endogenous_weights(
@@ -70,8 +69,10 @@ def simulate_endogenous_weights(
     """
     if not isinstance(w, Weights) or not isinstance(periods, int | np.integer) or periods < 1:
         raise SpatialPanelError("Give the base graph as sp.Weights, then a number of periods.")
-    if not (abs(correlation) <= 1 and abs(spatial) < 1):
-        raise SpatialPanelError("correlation= and spatial= must lie between -1 and 1.")
+    if not (abs(correlation) <= 1 and abs(spatial) <= 0.999):
+        raise SpatialPanelError(
+            "correlation= and spatial= must lie between -1 and 1 (0.999 for spatial=)."
+        )
     rng, shape = np.random.default_rng(seed), (_BURN_IN + periods, w.n)
     x, (c, d) = rng.standard_normal(shape), rng.uniform(size=(2, w.n))
     epsilon, xi = draw_errors(rng, (2, *shape), errors)
@@ -80,11 +81,11 @@ def simulate_endogenous_weights(
     past_y, past_z = np.zeros((2, w.n))
     for t in range(len(x)):
         z[t] = past_z + z_slope * x[t] + d + epsilon[t]
-        current = similarity(w, z[t, :, None], np.reciprocal, 1e-12, t).standardize("row")
+        current = _weights(w.sparse, z[t])
         y[t] = _equilibrium(spatial, current, past_y + slope * x[t] + c + v[t])
-        past_y, past_z = diffusion * current.lag(y[t]) + persistence * y[t], z_persistence * z[t]
+        past_y, past_z = diffusion * (current @ y[t]) + persistence * y[t], z_persistence * z[t]
         if t >= _BURN_IN:
-            weights[t - _BURN_IN + 1] = current
+            weights[t - _BURN_IN + 1] = Weights(current, w.ids)
     kept = slice(_BURN_IN, None)
     panel = simulated_panel(w.ids, {"y": y[kept], "z": z[kept], "x": x[kept]}, start=1)
     truth = {"W(y)": spatial, "lag(W(y))": diffusion, "lag(y)": persistence, "x": slope}

@@ -198,12 +198,23 @@ def test_covariances_equal_the_double_sum(kind):
     fit = sp.iv(FORMULA, shuffled(subset(observed)), W, absent="drop", **options)
     errors = kernel * np.outer(u, u)
     assert np.allclose(fit.cov, bread @ predicted.T @ errors @ predicted @ bread, rtol=1e-8, atol=0)
-    if kind == "driscoll_kraay":
-        assert not fit.diagnostics["overid"].applicable
-    else:
+    if kind != "driscoll_kraay":  # four periods cannot estimate the covariance of six moments
         weight = z @ np.linalg.inv(z.T @ errors @ z) @ z.T
         left = y - x @ np.linalg.solve(x.T @ weight @ x, x.T @ weight @ y)
         assert fit.diagnostics["overid"].statistic == pytest.approx(left @ weight @ left)
+
+
+def test_there_is_no_overidentification_test_with_too_few_clusters():
+    fit = sp.iv(FORMULA, PANEL, W, cov="cluster", clusters="group", order=6)
+    assert not fit.diagnostics["overid"].applicable
+
+
+def test_islands_are_noted_unless_a_dummy_absorbs_them():
+    linked = np.arange(N) > 2
+    w = sp.Weights(DENSE * linked[:, None], W.ids)
+    panel = panel_of(W.ids, **DATA, linked=np.tile(linked, (T, 1)))
+    assert "no neighbour" in sp.iv(FORMULA, panel, w, effects="none").notes[0]
+    assert not sp.iv(FORMULA + " + linked", panel, w, effects="none").notes
 
 
 @pytest.mark.parametrize("options", [{"cov": "cluster"}, {"effects": "random", "error": M}])
