@@ -128,7 +128,7 @@ class Evaluator:
             return _functions()[name]
         hint = suggest(name, [*self.matrices, "lag", "mean", *_functions()])
         if name == "W" or not self.matrices:
-            hint += f" The matrices passed as the third argument are: {listing(self.matrices) or 'none'}."
+            hint += f" Matrices in the third argument: {listing(self.matrices) or 'none'}."
         raise FormulaError(f"There is no function or matrix {name!r}.{hint}")
 
     def exists(self, node: ast.expr) -> Mask:
