@@ -5,7 +5,7 @@ __all__ = ['shocks', 'log_likelihoods', 'mean_squares', 'gradient', 'outcome_sco
            'likelihood_results', 'check_likelihood_options', 'forward_qml']
 
 # %% ../../nbs/estimators/forward_qml.ipynb #5c709b1b
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,18 @@ import pandas as pd
 
 from ..errors import SpatialPanelError, check_option
 from .forward_effects import forward_results
-from .forward_model import Evaluation, read_model, starting_point
+from spatialpanel.estimators.forward_model import (
+    UNCORRECTED,
+    Evaluation,
+    read_model,
+    search_options,
+    starting_point,
+)
 from .regressor_process import cumulative_response, is_persistent
 from ..games.common import NoEquilibriumError, radius
 from ..games.search import Slopes, minimize
 from ..inputs.panel import Panel
 from ..numerics.scores import Score, matrix_score
-from ..numerics.transforms import remove_effects
 from ..results.results import Results
 from ..weights.core import Array, Weights
 
@@ -61,16 +66,18 @@ def outcome_score(at: Evaluation, sigma2: float) -> Score:
     G = -at.slopes.R @ rule.inverse
     L = at.slopes.C + G @ rule.C
     expected = at.slopes.regressors.copy()
-    expected[..., :q] -= remove_effects((G @ e.T).T, "time")
+    expected[..., :q] -= at.model.center((G @ e.T).T)
     total = cumulative_response(rule.A, len(e)) @ rule.inverse
     others = [None] * (len(at.point) - q)
     return matrix_score(expected, [*G, *others], [*L, *others], total, e, sigma2)
 
 
-def joint_score(at: Evaluation, variances: Array) -> Score:
+def joint_score(
+    at: Evaluation, variances: Array, outcome: Callable[[Evaluation, float], Score] = outcome_score
+) -> Score:
     """Add the moments of the equations' scores, for the point and then the variances."""
     p, size = len(at.point), len(at.point) + len(variances)
-    pieces = [([*range(p), size - 1], outcome_score(at, variances[-1]))]
+    pieces = [([*range(p), size - 1], outcome(at, variances[-1]))]
     for k, process in enumerate(x for x in at.model.processes if x.known is None):
         own = at.model.own(process)
         pieces.append(([*own, p + k], process.score(at.point[own], variances[k])))
@@ -102,10 +109,6 @@ def maximize_likelihood(start: Evaluation, **options: Any) -> Evaluation:
     return accepted
 
 # %% ../../nbs/estimators/forward_qml.ipynb #b6cc60f6
-_BEYOND = (
-    "The estimates are NOT corrected for bias, because the game has no equilibrium at the "
-    "corrected values. The coefficient of the time lag is probably too low."
-)
 _PERSISTENT = "A process this persistent gets its bias correction for finite T, not for large T."
 
 
@@ -132,11 +135,11 @@ def likelihood_results(
         try:
             if (variances + step[p:] <= 0).any():
                 raise NoEquilibriumError
-            moved = Evaluation(model, best.point + step[:p], best, accuracy=1e-6)
+            moved = Evaluation(model, best.point + step[:p], best, max(best.accuracy, 1e-7))
             table, covariance, _ = _table(moved, variances + step[p:], options["cov"])
             at, variances = moved, variances + step[p:]
         except NoEquilibriumError:
-            doubts.append(_BEYOND)
+            doubts.append(UNCORRECTED)
         rates = (x.growth(best.point[own]) for x in model.processes if (own := model.own(x)))
         if at is not best and is_persistent(max([radius(best.rule.A), *rates]), len(at.residuals)):
             notes.append(_PERSISTENT)
@@ -177,6 +180,7 @@ def forward_qml(
     bias_correction: bool = True,
     cov: str = "classical",
     persistence: Any = None,
+    tolerance: float = 1e-5,
     progress: bool | None = None,
 ) -> Results:
     """Estimate the game of forward-looking neighbours (FQML.1) by quasi-maximum likelihood.
@@ -201,6 +205,8 @@ def forward_qml(
     persistence : float or dict, optional
         State the process (PROC.1) of some regressors instead of estimating it, as in
         ``{"law": 1, "x": (0.5, 0.1)}``.
+    tolerance : float
+        The search stops this many standard errors from the maximum. 0.01 halves the time.
     progress : bool, optional
         Show the search's progress. By default it is shown from 200 units.
 
@@ -214,8 +220,8 @@ def forward_qml(
     """
     check_likelihood_options(cov, bias_correction)
     model = read_model(formula, panel, w, discount, persistence, "forward_qml")
-    shown = model.design.w.n >= 200 if progress is None else progress
-    best = maximize_likelihood(starting_point(model, discount), progress=shown)
+    search = search_options(model, tolerance, progress)
+    best = maximize_likelihood(starting_point(model, discount), **search)
     options = {"discount": discount, "bias_correction": bias_correction, "cov": cov}
     title = "Forward-looking agents, quasi-maximum likelihood"
     return likelihood_results(best, title, options | {"persistence": persistence})
