@@ -15,6 +15,7 @@ from .estimators.cre_iv import cre_iv as cre_iv
 from .estimators.cre_qml import cre_qml as cre_qml
 from .estimators.dynamic_gmm import dynamic_gmm as dynamic_gmm
 from .estimators.endogenous_weights import endogenous_weights_iv as endogenous_weights_iv
+from .estimators.forward_discount import discount_profile as discount_profile
 from .estimators.forward_nl2s import forward_nl2s as forward_nl2s
 from .estimators.forward_qml import forward_qml as forward_qml
 from .estimators.gravity import gravity_links as gravity_links
