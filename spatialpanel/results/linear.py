@@ -166,9 +166,9 @@ def impacts(
 
     Notes
     -----
-    Direct impacts are estimated from seeded probes with several matrices above 1,000 units, and by
-    unit above 4,000; the table's ``attrs["note"]`` then says so. The size limit is that of one
-    sparse factorisation, about a million units on a map.
+    Direct impacts may be estimated from seeded probes: with several matrices above 1,000 units,
+    and by unit above 4,000. The table's ``attrs["note"]`` then says so. The size limit is that of
+    a sparse factorisation, or 25,000 for impacts by unit under strong feedback.
     """
     check_option("direction", direction, ["received", "sent"])
     design, params = structure.design, fit.params
@@ -181,7 +181,7 @@ def impacts(
         for name in names:
             inputs = cut(as_links(found.columns[name], params, weights))
             direct, total, exact = _impact_jets(system, inputs, per_unit, direction)
-            labels = {"variable": [name], "run": [which]}
+            labels: dict[str, Iterable[Any]] = {"variable": [name], "run": [which]}
             places = {"unit": design.units} if per_unit else {}
             cov, all_exact = _covariance(fit, system.feedback + inputs), all_exact and exact
             tables[name, which] = effect_table(
@@ -232,9 +232,10 @@ def impulse_response(
     if doubt := _doubt(system):
         warn(doubt)
     links = system.feedback + inputs
+    kind = "permanent" if permanent else "one-period"
+    place = "one unit (mean over units)" if source is None else design.units[source]
     text = (
-        f"Response of {design.response} to a {'permanent' if permanent else 'one-period'} rise of 1 "
-        f"in {name} in {'one unit (mean over units)' if source is None else design.units[source]}"
+        f"Response of {design.response} to a {kind} rise of 1 in {name} in {place}"
         f"{'' if period is None else f', with the weights of {period}'}."
     )
     cov, text = _covariance(fit, links), f"{text} {doubt or ''}".strip()
@@ -315,13 +316,15 @@ def predict(
         other, new = overlay(design, data, w)
     elif w is not None:
         other = design.on(design.grid.panel.with_data(design.grid.data), w)
-    rows = new.any(axis=1)
-    wanted = np.maximum.accumulate(rows) & np.maximum.accumulate(rows[::-1])[::-1]
+    rows, wanted = np.flatnonzero(new.any(axis=1)), np.zeros(len(new), dtype=bool)
+    wanted[rows[0] : rows[-1] + 1] = True
     effects = c + time_effects_on(design, other, alpha, time_effect)[:, None]
-    last = other.grid.periods[np.flatnonzero(rows)[-1]] if w is not None else None
-    if doubt := _doubt(_system(other, params, frozen_weights(other, last)[0]), later=False):
-        warn(doubt)
     predicted = solve_forward(other, params, effects, wanted, dynamic)
+    weights = frozen_weights(
+        other, other.grid.periods[int(rows[-1])] if w is not None else design.periods[-1]
+    )[0]
+    if doubt := _doubt(_system(other, params, weights), later=dynamic or data is not None):
+        warn(doubt)
     future = ~other.grid.periods.isin(design.grid.periods)
     return labelled_prediction(other, predicted, new & future[:, None])
 

@@ -94,7 +94,7 @@ class _Chains:
     """For one term in the response: where it exists, and its matrices in each period."""
 
     def __init__(self, design: Design, column: Column, exists: Mask) -> None:
-        self.design, self.column, self.masks = design, column, []
+        self.design, self.column, self.masks = design, column, list[Mask]()
         for operator in column.operators[::-1]:
             self.masks.insert(0, exists)
             if operator.periods:
@@ -140,7 +140,7 @@ def solve_forward(
     plain = [not column.is_response for column in design.columns]
     place, predicted = np.cumsum(design.observed_in_grid.any(axis=1)) - 1, np.full(y.shape, np.nan)
     system = lru_cache(maxsize=1)(System)
-    for row in np.flatnonzero(wanted & cells.any(axis=1)):
+    for row in np.flatnonzero(wanted & cells.any(axis=1)).tolist():
         here, now = cells[row], []
         right = design.x[place[row]][:, plain] @ beta.to_numpy()[plain] + effects[row]
         for term in chains:
@@ -153,9 +153,9 @@ def solve_forward(
         right = np.where(here, right, y[row] if now else 0)
         if (unknown := ~np.isfinite(right)).any():
             raise DataError(
-                f"There is no prediction for {listing(grid.units[unknown])} in {grid.periods[row]}: "
-                f"it needs an earlier {design.response} or a unit effect that is unknown, or the "
-                "forecast has exploded."
+                f"There is no prediction for {listing(grid.units[unknown])} in period "
+                f"{grid.periods[row]}: it needs an earlier {design.response} or a unit effect "
+                "that is unknown, or the forecast has exploded."
             )
         predicted[row, here] = system(len(here), tuple(now)).solve(right)[here]
         y[row] = np.where(here & (dynamic | np.isnan(y[row])), predicted[row], y[row])
@@ -165,10 +165,10 @@ def solve_forward(
 def time_effects_on(design: Design, other: Design, alpha: Array, future: str | float) -> Array:
     """Lay the time effects on another design's grid, with an assumption for the other periods."""
     rules = {"last": alpha[-1], "mean": alpha.mean()}
-    value = rules.get(future) if isinstance(future, str) else future
-    if not isinstance(value, Real) or not np.isfinite(value):
+    value: Any = rules.get(future) if isinstance(future, str) else future
+    if not isinstance(value, Real) or not np.isfinite(float(value)):
         raise SpatialPanelError(f'time_effect={future!r} must be "last", "mean" or a number.')
-    return np.append(alpha, value)[match_labels(other.grid.periods, design.periods)]
+    return np.array([*alpha, value], dtype=float)[match_labels(other.grid.periods, design.periods)]
 
 
 def labelled_prediction(design: Design, predicted: Array, asked: Mask) -> "pd.Series[float]":

@@ -7,6 +7,7 @@ __all__ = ['EFFECTS', 'delta_table', 'effect_table', 'ImpulseResponse', 'check_h
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,6 @@ def delta_table(
     `jets` has one axis for each entry of `labels`, then one for the value and its gradient. With
     `df` the intervals use Student's t. A coefficient without a variance gives no standard error.
     """
-    from scipy.special import ndtri, stdtrit
-
     if not isinstance(level, Real) or not 0 < level < 1:
         raise SpatialPanelError(f"level={level!r} must lie between 0 and 1, as in level=0.95.")
     rows = jets.reshape(-1, jets.shape[-1])
@@ -45,7 +44,12 @@ def delta_table(
             "The effects or their standard errors are not finite. If the fit is explosive, ask for "
             "a shorter horizon."
         )
-    margin = error * (ndtri((1 + level) / 2) if df is None else stdtrit(df, (1 + level) / 2))
+    if df is None:
+        margin = error * NormalDist().inv_cdf((1 + level) / 2)
+    else:
+        from scipy.special import stdtrit
+
+        margin = error * stdtrit(df, (1 + level) / 2)
     index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
     return index.to_frame(index=False).assign(
         estimate=estimate, std_error=error, lower=estimate - margin, upper=estimate + margin
@@ -61,7 +65,8 @@ def effect_table(
     df: int | None = None,
 ) -> pd.DataFrame:
     """Tabulate direct, indirect and total effects from the jets of the first and the last."""
-    jets = np.stack([direct, total - direct, total], axis=-2)
+    with np.errstate(over="ignore", invalid="ignore"):
+        jets = np.stack([direct, total - direct, total], axis=-2)
     return delta_table({**labels, "effect": EFFECTS}, jets, cov, level, df)
 
 # %% ../../nbs/results/reporting.ipynb #b3e31dd0
@@ -149,7 +154,9 @@ def _draw(panels: Mapping[str, pd.DataFrame]) -> Any:
     for ax, (title, path) in zip(axes, panels.items(), strict=False):
         ax.axhline(0, color="0.5", linewidth=0.8)
         ax.fill_between("horizon", "lower", "upper", data=path, color=COLORS[0], alpha=0.2, lw=0)
-        ax.plot("horizon", "estimate", "o-", data=path, color=COLORS[0], markersize=3)
+        ax.plot(
+            "horizon", "estimate", "o-", data=path, color=COLORS[0], markersize=3, label="estimate"
+        )
         ax.set_title(title, parse_math=False)
         ax.set_xlabel("Periods after the impulse")
         ax.locator_params(axis="x", integer=True, nbins=5)
@@ -187,10 +194,11 @@ def unit_response(
     ring = steps[reached].astype(np.intp)
     sizes = np.bincount(ring)
     mean = sparse.csr_array((1 / sizes[ring], (ring, reached)), shape=(len(sizes), len(units)))
-    means = np.stack([mean @ path for path in paths])
+    with np.errstate(over="ignore", invalid="ignore"):
+        means, total = np.stack([mean @ path for path in paths]), paths.sum(axis=1)
     return ImpulseResponse(
         description,
-        effect_table(horizons, paths[:, source], paths.sum(axis=1), cov, level, df),
+        effect_table(horizons, paths[:, source], total, cov, level, df),
         delta_table({**horizons, "unit": units}, paths, cov, level, df),
         delta_table({**horizons, "steps": range(len(sizes))}, means, cov, level, df),
     )

@@ -159,7 +159,7 @@ def _extreme_eigenvalues(apply: Callable[[Array], Array], size: int) -> Values:
         return np.linalg.eigvals(apply(np.eye(size)))
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-    operator: Any = LinearOperator((size, size), apply, dtype=float)  # type: ignore[call-overload]
+    operator: Any = LinearOperator((size, size), apply, dtype=float)
     start = np.random.default_rng(0).random(size)
     try:
         return np.asarray(eigs(operator, 1, v0=start, tol=1e-4, maxiter=200)[0])
