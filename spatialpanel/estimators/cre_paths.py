@@ -122,7 +122,7 @@ def effect_paths(
     """Tabulate the local and the global effects of Proposition CQE.2."""
     check_size("Units times periods", w.n * periods, 10_000_000, 4e-7 * w.n * periods)
     links = dict(enumerate(link for link in dynamics.system.feedback if not link.chain))
-    scopes = {"local": Dynamics(w.n, links), "global": dynamics}
+    scopes = {"global": dynamics, "local": Dynamics(w.n, links)}
     paths = [_summed_paths(scope, w, own, potential, periods) for scope in scopes.values()]
     labels: Any = [list(scopes), range(1, periods + 1), w.ids]
     index = pd.MultiIndex.from_product(labels, names=["scope", "step", w.ids.name or "unit"])

@@ -77,7 +77,7 @@ def likelihood_of(design: Design, time_effects: bool, contagion: str) -> Likelih
 def _reported(peak: Point) -> tuple[Array, Array]:
     """List the coefficients, the four variances and the ratio a, with their derivatives."""
     d, k, reach = peak.slopes[0], len(peak.b), peak.model.reach
-    values = [*peak.b, *(peak.sigma2 * peak.s), peak.sigma2, 0.0]
+    values = [*peak.b, *(peak.sigma2 * peak.s + 0.0), peak.sigma2, 0.0]
     rates = np.vstack([d[:k], peak.sigma2 * d[k:-1] + np.outer(peak.s, d[-1]), d[-1], 0 * d[-1]])
     if peak.model.contagion == "proportional":
         values[-1] = np.tan(peak.delta[2]) / reach if d[:, -1].any() else np.nan

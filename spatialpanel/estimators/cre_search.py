@@ -4,6 +4,7 @@
 __all__ = ['shape', 'Restriction', 'unrestricted', 'tie', 'Point', 'concentrated_slopes', 'climb', 'best_fit']
 
 # %% ../../nbs/estimators/cre_search.ipynb #48076ab4
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -160,9 +161,19 @@ def _shortcut(point: Point) -> Point:
     return edge if edge.value > point.value else point
 
 
-def climb(point: Point) -> Point | None:
-    """Climb (CQR.4) to a local maximum with the slopes (CQR.6); return None on failure."""
+def _near(point: Point, peak: Point) -> bool:
+    """Whether a point is just below a peak, and close to it."""
+    scale = point.model.reach ** np.arange(3)
+    gap = np.linalg.norm(scale * (point.s - peak.s)) / (np.linalg.norm(scale * peak.s) + 0.01)
+    turn = np.sin(point.delta[2] - peak.delta[2]) * (point.model.contagion == "proportional")
+    return bool(0 <= peak.value - point.value < 0.2 and max(gap, abs(turn)) < 0.15)
+
+# %% ../../nbs/estimators/cre_search.ipynb #52484b76
+def climb(point: Point, known: Sequence[Point] = ()) -> Point | None:
+    """Climb (CQR.4) by (CQR.6) to a local maximum, or to one that is known; None on failure."""
     for count in range(1, 101):
+        if reached := [peak for peak in known if _near(point, peak)]:
+            return reached[0]
         free = point.model.contagion == "free"
         size = max(1.0, float(np.linalg.norm(point.delta[1:] if free else point.delta[1])))
         scale = np.array([1, size, size if free else 1, size])[point.model.outer]
@@ -184,8 +195,11 @@ def climb(point: Point) -> Point | None:
 
 # %% ../../nbs/estimators/cre_search.ipynb #d5529b16
 def _distinct_peaks(starts: list[Point]) -> list[Point]:
-    peaks = sorted(filter(None, map(climb, starts)), key=lambda peak: -peak.value)
-    return [p for i, p in enumerate(peaks) if i == 0 or peaks[i - 1].value - p.value > 1e-6]
+    peaks: list[Point] = []
+    for start in sorted(starts, key=lambda point: -point.value):
+        if (peak := climb(start, peaks)) and not any(_near(peak, other) for other in peaks):
+            peaks.append(peak)
+    return sorted(peaks, key=lambda point: -point.value)
 
 
 def _plain_peaks(data: Likelihood, model: Restriction) -> list[Point]:
@@ -201,7 +215,7 @@ def _plain_peaks(data: Likelihood, model: Restriction) -> list[Point]:
 def _start(
     data: Likelihood, model: Restriction, spatial: float, size: float, angle: float
 ) -> Point:
-    """Place a start at an angle of (CQR.2), with lasting errors of about this standard deviation."""
+    """Place a start at an angle of (CQR.2), with lasting errors of about this size."""
     cos, sin = np.cos(angle), np.sin(angle)
     r = size / np.sqrt(cos**2 + sin**2 * data.parts.gram[0, 2] / data.n / model.reach**2)
     rest = [r * cos + 0.01, r * sin, r / 3] if model.contagion == "free" else [r, angle, 0]

@@ -57,7 +57,7 @@ def check_economy(coefficients: Array, technology: str) -> None:
 def implied_table(
     coefficients: Array, cov: Array, tau: float, technology: str, level: float = 0.95
 ) -> pd.DataFrame:
-    """Tabulate (GRO.8) or (GRO.9) with standard errors, given the covariance of (p, ρ, β, θ, γ1)."""
+    """Tabulate (GRO.8) or (GRO.9) with standard errors; `cov` is that of (p, ρ, β, θ, γ1)."""
     check_economy(coefficients, technology)
     nudged = implied_values(coefficients[:, None] + 1e-30j * np.eye(5), tau, technology)
     jets = np.column_stack([nudged[:, 0].real, nudged.imag * 1e30])

@@ -187,12 +187,17 @@ class GrowthStructure(ContagionStructure):
 # %% ../../nbs/estimators/growth_qml.ipynb #c29a96b0
 def _doubts(tables: dict[str, pd.DataFrame]) -> list[str]:
     """List what is doubtful about the implied parameters of some technologies."""
-    _, _, gamma3, elasticity = tables["any"]["estimate"]
+    gamma1, _, gamma3, elasticity = tables["any"]["estimate"]
     doubts = []
     if abs(gamma3) >= 1 or elasticity <= 0:
         doubts.append(
             f"The implied interdependence is {gamma3:.3g} and the elasticity of capital is "
             f"{elasticity:.3g}. The theory needs the first within ±1 and the second positive."
+        )
+    if gamma1 <= -1:
+        doubts.append(
+            f"The implied productivity spillover is {gamma1:.3g}. Below -1, the theory has output "
+            "fall when productivity rises everywhere."
         )
     if "home" in tables and abs(gamma3) < 2 * tables["any"]["std_error"].iloc[2]:
         doubts.append(
