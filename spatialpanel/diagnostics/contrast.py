@@ -88,7 +88,7 @@ def hausman(
     check_option("indefinite", indefinite, ["drop", "keep"])
     if not (names := _compared(consistent, efficient, terms)):
         raise EstimationError("The fits have no coefficient to compare.")
-    gap = (consistent.params[names] - efficient.params[names]).to_numpy(dtype=np.float64)
+    gap = np.asarray(consistent.params[names] - efficient.params[names], dtype=np.float64)
     big, small = (fit.cov.loc[names, names].to_numpy() for fit in (consistent, efficient))
     shares, parts = directions(gap, big, small)
     if not (positive := shares > 0).any():

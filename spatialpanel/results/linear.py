@@ -52,7 +52,7 @@ Run = Literal["short", "long"]
 Direction = Literal["received", "sent"]
 _ESTIMATED = "Direct effects are estimated from seeded probe vectors; total effects are exact."
 
-
+# %% ../../nbs/results/linear.ipynb #ebd15c4d
 class Estimates(Protocol):
     """The part of a fit that its structure reads."""
 
@@ -134,7 +134,7 @@ def _impact_jets(
     direct, exact = mean_direct(system, inputs)
     return direct, received(system, inputs).mean(axis=0, keepdims=True), exact
 
-
+# %% ../../nbs/results/linear.ipynb #a9d389c5
 def impacts(
     structure: "LinearStructure",
     fit: Estimates,
