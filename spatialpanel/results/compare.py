@@ -107,6 +107,17 @@ def compare(
             errors.append("" if np.isnan(error) else f"({number(error, digits)})")
         rows += [(str(label), *values), *[("", *errors)] * any(errors)]
     notes = ["Standard errors in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars]
+    likelihoods = [x for x in models.values() if isinstance(x, Results) and x.loglik is not None]
+    if (
+        len(
+            {
+                (x.design.response, x.nobs, x.details.get("Likelihood", "direct"))
+                for x in likelihoods
+            }
+        )
+        > 1
+    ):
+        notes.append("The likelihoods are not all of the same data, so they cannot be compared.")
     for name, model in models.items():
         notes += (
             [f"Warning, {name}: {x}" for x in model.warnings] if isinstance(model, Results) else []
