@@ -8,10 +8,12 @@ import hashlib
 import io
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -43,13 +45,19 @@ def sources(dataset: str) -> list[Source]:
     return [Source(*row) for row in rows.itertuples(index=False)]
 
 
+def _pooch() -> Any:
+    """Import pooch, which in Jupyter warns about a progress widget that we do not use."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")
+        import pooch
+    return pooch
+
+
 def cache_folder() -> Path:
     """Return the folder for downloads and assembled tables."""
     if chosen := os.environ.get("SPATIALPANEL_CACHE"):
         return Path(chosen).expanduser()
-    import pooch
-
-    return Path(pooch.os_cache("spatialpanel"))
+    return Path(_pooch().os_cache("spatialpanel"))
 
 # %% ../../nbs/datasets/downloads.ipynb #bac91814
 def _intact(path: Path, source: Source) -> bool:
@@ -68,9 +76,9 @@ def _unavailable(source: Source, cause: str, place: Path) -> DownloadError:
 
 
 def _download(source: Source, folder: Path) -> None:
-    import pooch
     from tqdm import tqdm
 
+    pooch = _pooch()
     store = pooch.create(
         folder,
         base_url="",
