@@ -76,7 +76,7 @@ def common_factor(fit: Results) -> HypothesisTest:
     return test
 
 # %% ../../nbs/diagnostics/restrictions.ipynb #25d8e198
-_MAY_DIFFER = {"effects", "error", "cov", "progress", "start", "contagion", "constraint"}
+_MAY_DIFFER = {"effects", "error", "cov", "progress", "start"}
 
 
 def _refuse(reason: str) -> EstimationError:
@@ -99,7 +99,8 @@ def _check_same_data(small: Results, large: Results) -> None:
         raise _refuse(f"they transform the data differently ({labels[0]}; {labels[1]}).")
     for name in sorted(set(small.options) - _MAY_DIFFER - {"bias_correction"}):
         if repr(small.options[name]) != repr(large.options.get(name)):
-            raise _refuse(f"they differ in {name}=.")
+            hint = " Use fit.nested_tests()." if hasattr(large, "nested_tests") else ""
+            raise _refuse(f"they differ in {name}=.{hint}")
 
 # %% ../../nbs/diagnostics/restrictions.ipynb #e12c51de
 def _outside(values: Array, design: Design, effects: str) -> Any:
