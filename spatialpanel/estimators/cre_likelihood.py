@@ -5,14 +5,15 @@ __all__ = ['MAX_UNITS', 'MAX_PAIRS', 'Components', 'Between', 'Likelihood', 'Sli
 
 # %% ../../nbs/estimators/cre_likelihood.ipynb #149a797e
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from ..errors import check_size
+from .cre_model import effect_patterns
 from ..numerics.determinants import EXACT_LIMIT, spatial_filter
 from ..numerics.factor import check_fill, factorize, inverse_trace
+from ..numerics.gmm import compress
 from ..numerics.traces import Probes
 from ..weights.core import Array, Weights
 
@@ -30,10 +31,9 @@ class Components:
         check_size("Pairs of units that share a neighbour", pairs, MAX_PAIRS, 1e-7 * pairs, advice)
         self.dense = n <= EXACT_LIMIT or w.sparse.nnz > 0.1 * n * n
         filled = n <= 100 or w.sparse.nnz > 0.1 * n * n
-        matrix: Any = w.sparse.toarray() if filled else w.sparse
-        identity = np.eye(n) if filled else sparse.eye_array(n, format="csr")
-        self.matrices: list[Any] = [identity, matrix + matrix.T, matrix @ matrix.T]
-        check_fill(self.matrices[2])
+        identity, shared, both = effect_patterns(w)
+        check_fill(shared)
+        self.matrices = [x.toarray() if filled else x for x in (identity, both, shared)]
         self.gram = np.array([[(a * b).sum() for a in self.matrices] for b in self.matrices])
 
     @cached_property
@@ -53,7 +53,7 @@ class Between:
         identity, both, shared = parts.matrices
         matrix = (1 + periods * s[0]) * identity + periods * s[1] * both + periods * s[2] * shared
         if parts.dense:
-            matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
+            matrix = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
             self._root = linalg.cho_factor(matrix, lower=True, check_finite=False)
             self.log_determinant = 2 * float(np.log(self._root[0].diagonal()).sum())
         else:
@@ -103,7 +103,7 @@ class Likelihood:
         z -= means
         if time_effects:
             z -= z.mean(axis=1, keepdims=True)
-        self.within = np.linalg.qr(z.reshape(y.size, -1), mode="r")
+        self.within = compress(z.reshape(y.size, -1))
         self.basis, self.means = np.linalg.qr(means)
 
 

@@ -125,6 +125,8 @@ def effect_paths(
     scopes = {"global": dynamics, "local": Dynamics(w.n, links)}
     paths = [_summed_paths(scope, w, own, potential, periods) for scope in scopes.values()]
     labels: Any = [list(scopes), range(1, periods + 1), w.ids]
-    index = pd.MultiIndex.from_product(labels, names=["scope", "step", w.ids.name or "unit"])
+    index: pd.Index = pd.MultiIndex.from_product(
+        labels, names=["scope", "step", w.ids.name or "unit"]
+    )
     values = np.moveaxis(paths, 1, -1).reshape(-1, 3)
     return pd.DataFrame(values, index, ["direct", "spill_in", "spill_out"])

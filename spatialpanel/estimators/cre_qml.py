@@ -119,7 +119,7 @@ class ContagionStructure(LinearStructure):
 
         The rows are indexed by effect and unit, so ``fit.unit_effects().loc["own"]`` suits a map.
         """
-        b, cov = fit.params.to_numpy(), fit.cov.to_numpy()
+        b, cov = np.asarray(fit.params, dtype=float), fit.cov.to_numpy()
         return predicted_effects(self.design, b, cov, self.s, fit.sigma2, level)
 
     def effect_paths(self, fit: Results, steps: int | None = None) -> pd.DataFrame:
@@ -132,7 +132,7 @@ class ContagionStructure(LinearStructure):
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise SpatialPanelError(f"steps={steps!r} must be a whole number of periods, from 1.")
         own, potential = self.predicted_effects(fit)["estimate"].to_numpy().reshape(4, -1)[:2]
-        dynamics = fitted_dynamics(self.design, fit.params.to_numpy())
+        dynamics = fitted_dynamics(self.design, np.asarray(fit.params, dtype=float))
         return effect_paths(dynamics, self.design.w, own, potential, steps)
 
     def nested_tests(self, fit: Results) -> pd.DataFrame:
@@ -217,7 +217,7 @@ def contagion_results(
     }
     return make_results(
         design, title, peak.b, cov[:k, :k], resids=errors - lasting, sigma2=peak.sigma2,
-        variances=table["estimate"].drop(["sigma2", "ratio"], errors="ignore").to_dict(),
+        variances={str(x): v for x, v in table["estimate"].items() if x != "ratio"},
         loglik=peak.value, n_parameters=peak.model.size + timed * (len(errors) - 1),
         structure=structure, notes=[*said, *notes], warnings=[*doubts, *warnings], options=options,
         tables={"variances": table}, details=details | parts.pop("details", {}), **parts,

@@ -211,7 +211,8 @@ def _doubts(tables: dict[str, pd.DataFrame]) -> list[str]:
 def _with_economy(fit: Results) -> Results:
     """Add the headline parameters to a fit's summary, or the reason why there are none."""
     try:
-        table = implied_table(*fit.structure.economy(fit), fit.options["period_length"], "any")
+        coefficients, cov = fit.structure.economy(fit)
+        table = implied_table(coefficients, cov, fit.options["period_length"], "any")
     except EstimationError as error:
         notes, doubts = [], [str(error)]
     else:

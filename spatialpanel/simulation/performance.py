@@ -8,15 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import check_option, listing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # %% ../../nbs/simulation/performance.ipynb #b03c150a
 def performance(draws: pd.DataFrame) -> dict[str, float]:
@@ -42,7 +39,7 @@ def performance(draws: pd.DataFrame) -> dict[str, float]:
     }
 
 # %% ../../nbs/simulation/performance.ipynb #78c429a6
-def _plot(study: "MonteCarlo", kind: str, terms: Sequence[str]) -> "Figure":
+def _plot(study: "MonteCarlo", kind: str, terms: Sequence[str]) -> Any:
     from spatialpanel.results.style import COLORS, figure
 
     names = study.table["estimator"].unique().tolist()
@@ -102,7 +99,7 @@ class MonteCarlo:
     @cached_property
     def table(self) -> pd.DataFrame:
         """One row for each estimator and term."""
-        rows = []
+        rows: list[dict[str, Any]] = []
         for name in self.estimators:
             trouble = self.problems[self.problems["estimator"] == name]
             counts = {
@@ -115,7 +112,7 @@ class MonteCarlo:
                 | counts
                 for term, draws in own.groupby("term", sort=False)
             ] or [{"estimator": name, "term": "(none)", "replications": 0} | counts]
-        return pd.DataFrame(rows, columns=list(max(rows, key=len)))
+        return pd.DataFrame(rows, columns=list(sorted(rows, key=len)[-1]))
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
@@ -123,7 +120,7 @@ class MonteCarlo:
         groups = self.values.groupby(["estimator", "statistic"], sort=False)["value"]
         return groups.agg(mean="mean", mcse="sem", replications="count").reset_index()
 
-    def plot(self, kind: str = "errors", *, terms: Sequence[str] | None = None) -> "Figure":
+    def plot(self, kind: str = "errors", *, terms: Sequence[str] | None = None) -> Any:
         """Plot the ``"errors"`` or the ``"coverage"`` of all terms, or of some."""
         check_option("kind", kind, ["errors", "coverage"])
         known = self.estimates["term"].unique().tolist()

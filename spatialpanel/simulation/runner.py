@@ -50,7 +50,9 @@ def _read(fit: Any, level: float) -> dict[str, _Row]:
 def _compare(fit: Any, truth: Mapping[str, float], level: float) -> list[_Row]:
     """Set the truth beside each estimate that has one."""
     found = _read(fit, level)
-    rows = [(term, value, *found[term]) for term, value in truth.items() if term in found]
+    rows: list[_Row] = [
+        (term, value, *found[term]) for term, value in truth.items() if term in found
+    ]
     if not rows:
         raise SpatialPanelError(
             f"None of the estimates ({listing(found)}) has a true value ({listing(truth)})."
@@ -153,7 +155,8 @@ def _run(study: _Study, replications: int, jobs: int | None, progress: bool | No
     size = min(max(replications // 50, 2), 50)
     batches = [range(replications)[i : i + size] for i in range(0, replications, size)]
     tasks = (delayed(_run_batch)(study, batch) for batch in batches)
-    hidden, logs = None if progress is None else not progress, []
+    hidden = None if progress is None else not progress
+    logs: list[_Log] = []
     with tqdm(total=replications, disable=hidden, unit="draw", file=sys.stderr) as bar:
         for log in Parallel(n_jobs=jobs, return_as="generator")(tasks):
             bar.update(len(batches[len(logs)]))

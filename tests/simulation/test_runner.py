@@ -91,7 +91,7 @@ def test_a_dask_cluster_changes_nothing(short, monkeypatch):
     where = {"on a worker": lambda fit, draw: distributed.get_worker() is not None}
     with (
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
+            n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
         ) as cluster,
         distributed.Client(cluster),
         joblib.parallel_config(backend="dask"),
