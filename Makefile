@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .venv/peers
 JOBS ?= auto
+# Without cached bytecode, each of the many processes spends seconds compiling pandas and scipy.
+unexport PYTHONDONTWRITEBYTECODE
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 BENCHMARKS := $(wildcard nbs/evidence/benchmark_*.ipynb)
 OVERVIEWS := $(addprefix nbs/evidence/,$(addsuffix .ipynb,coverage scoreboard corrections benchmarks))
