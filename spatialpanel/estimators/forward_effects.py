@@ -80,7 +80,7 @@ def predict(
     design, rule, effects = structure.design, structure.rule(), fixed_effects(structure, fit)
     other, new = (design, design.observed_in_grid) if data is None else overlay(design, data, None)
     grid, asked = other.grid, np.flatnonzero(new.any(axis=1))
-    alpha = time_effects_on(design, other, effects["time"].to_numpy(), time_effect)
+    alpha = time_effects_on(design, other, np.asarray(effects["time"], dtype=float), time_effect)
     forecasts = structure.model.forecasts(structure.point, other.x, rule.horizon)
     pushes = np.full(grid.shape, np.nan)
     zero = np.zeros_like(other.y)

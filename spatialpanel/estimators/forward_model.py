@@ -224,7 +224,8 @@ class Evaluation:
         self.model, self.point, self.growth = model, point, model.growth(point)
         self.theta, self.accuracy = point[: len(model.payoff_terms)], accuracy
         self._tangents = np.zeros(len(self.theta)) if near is None else near.slopes.state
-        self.rule = self._solve(None if near is None else near.rule.state + near._shift(point))
+        guess = None if near is None else near.rule.state + near._shift(point)
+        self.rule: Solved = self._solve(guess)
         y, past, x = model.within
         self._forecasts = model.forecasts(point, x, self.rule.horizon)
         self.residuals = model.center(unexplained(self.rule, y, past, self._forecasts))

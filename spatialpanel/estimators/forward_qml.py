@@ -109,7 +109,7 @@ def maximize_likelihood(start: Evaluation, **options: Any) -> Evaluation:
     return accepted
 
 # %% ../../nbs/estimators/forward_qml.ipynb #b6cc60f6
-_PERSISTENT = "A process this persistent gets its bias correction for finite T, not for large T."
+_PERSISTENT = "Where a root is close to one, the bias correction uses its form for finite T."
 
 
 def _table(at: Evaluation, variances: Array, cov: str) -> tuple[pd.DataFrame, Array, Array]:

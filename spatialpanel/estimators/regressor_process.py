@@ -31,7 +31,7 @@ def cumulative_response(transition: Matrix, periods: int) -> Array:
     identity = np.eye(len(transition))
     bound = float(np.abs(transition).sum(axis=1).max())
     if not is_persistent(bound, periods) or not is_persistent(radius(transition), periods):
-        return np.linalg.inv(identity - transition)
+        return np.asarray(np.linalg.inv(identity - transition), dtype=float)
     total = np.zeros_like(identity)
     for h in reversed(range(periods - 1)):
         total = total @ transition + (1 - (h + 1) / periods) * identity

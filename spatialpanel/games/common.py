@@ -28,7 +28,7 @@ from ..weights.core import Weights
 Matrix = NDArray[Any]  # real, or complex while a derivative is being taken
 TOLERANCE = 1e-12
 PLAYER_LIMIT = 4_000
-MOST_TERMS = 5_000
+MOST_TERMS = 2_000
 
 
 class NoEquilibriumError(EstimationError):

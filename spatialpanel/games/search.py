@@ -70,19 +70,19 @@ def minimize(
     """
     from tqdm import tqdm
 
-    point, damping, obstacle = np.clip(start, lower, upper), 0.0, ""
+    point, damping, obstacles = np.clip(start, lower, upper), 0.0, {}
     value, slopes = objective(point)
     gradient, curvature = slopes()
     omitted = np.zeros_like(curvature)
     with tqdm(desc="Fitting", unit=" steps", disable=not progress, leave=False) as bar:
-        for _ in range(100):
+        for iteration in range(100):
             room = lower - point, upper - point
             distance = -gradient @ bounded_step(gradient, curvature, 0.0, *room)
             if abs(distance) < tolerance**2:
                 return point
             bar.set_postfix_str(f"{abs(distance) ** 0.5:.1e} standard errors to go", refresh=False)
             bar.update()
-            while damping < 1e5:
+            while damping < 1e5 and len(obstacles) < 10:
                 step = bounded_step(gradient, curvature + omitted, damping, *room)
                 trial = np.clip(point + step, lower, upper)
                 try:
@@ -91,7 +91,7 @@ def minimize(
                         new_gradient, new_curvature = slopes()
                         break
                 except NoEquilibriumError as error:
-                    obstacle = str(error)
+                    obstacles[iteration] = str(error)
                 damping = max(10 * damping, 0.01)
             else:
                 break
@@ -100,7 +100,7 @@ def minimize(
                 omitted = _learn(omitted, middle, trial - point, new_gradient - gradient)
             point, value, gradient, curvature = trial, trial_value, new_gradient, new_curvature
             damping = damping / 10 if damping > 1e-3 else 0.0
-    raise _failure(point, names, obstacle)
+    raise _failure(point, names, obstacles[max(obstacles)] if obstacles else "")
 
 
 def _failure(point: Array, names: Sequence[str], obstacle: str) -> EstimationError:
@@ -118,7 +118,7 @@ def difference_jacobian(function: Callable[[Array], Array], point: Array) -> Arr
     """Return the Jacobian in (SRCH.3) by differences, one column for each parameter."""
     columns = []
     for shift in np.diag(1e-5 * np.maximum(1.0, np.abs(point))):
-        sides = {}
+        sides: dict[int, Array] = {}
         for side in (1, -1, 0):
             if len(sides) < 2:
                 with suppress(NoEquilibriumError):

@@ -97,7 +97,7 @@ def impacts(
     for which in runs:
         jets = _jets(structure.dynamics(names, which == "long"), quantities[which], len(cov))
         for name in names:
-            labels = {"variable": [name], "run": [which], **places}
+            labels: dict[str, Any] = {"variable": [name], "run": [which], **places}
             tables[name, which] = effect_table(labels, jets[name][0], jets[name][1], cov, level)
     return pd.concat([tables[name, which] for name in names for which in runs], ignore_index=True)
 
@@ -138,7 +138,7 @@ def impulse_response(
     def path(rule: Dynamics) -> Matrix:
         if source is not None:
             return np.array(list(responses(rule, np.eye(n)[source], horizon)))
-        return np.array([[M.trace(), M.sum()] for M in responses(rule, np.eye(n), horizon)]) / n
+        return np.array([[M.trace(), M.sum()] for M in responses(rule, np.eye(n) / n, horizon)])
 
     jets = _jets(structure.dynamics([name], permanent), path, len(cov))[name]
     if source is not None:

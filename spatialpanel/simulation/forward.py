@@ -73,7 +73,8 @@ def simulate_forward(
     W, rng, shape = dense_weights(w), np.random.default_rng(seed), (periods + 30, w.n)
     game = _equilibrium(w, values, *persistence)
     truth = {"W(y)": interaction, "lag(y)": adjustment, "W(lag(y))": diffusion}
-    data, auxiliary, Pi = {}, {}, persistence[0] * np.eye(w.n) + persistence[1] * W
+    auxiliary: dict[str, float] = {}
+    data, Pi = {}, persistence[0] * np.eye(w.n) + persistence[1] * W
     for name in ["x"] if regressors == 1 else [f"x{k + 1}" for k in range(regressors)]:
         effects = rng.standard_normal(w.n) + rng.standard_normal((shape[0], 1))
         data[name] = _autoregression(Pi, effects + rng.standard_normal(shape), rng)
