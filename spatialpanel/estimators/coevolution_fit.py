@@ -7,6 +7,7 @@ __all__ = ['estimate_persistence', 'Problem', 'exact_jacobian', 'natural_units',
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from spatialpanel.estimators.coevolution_moments import (
     Euler,
     Instruments,
     error_covariance,
+    foresight_bias,
     moment_bias,
     moment_covariance,
     within,
 )
-from ..games.common import Matrix, derivative, nudged
+from ..games.common import Matrix, NoEquilibriumError, derivative, nudged
 from ..games.search import least_squares
 from ..numerics.gmm import solve_gmm, two_stage_least_squares, weight_root
 from ..weights.core import Array
@@ -30,7 +32,7 @@ def estimate_persistence(x: Array, names: Sequence[str]) -> tuple[Array, Array]:
     """Return (CFIT.1) for each regressor in x (T, n, K), and the estimates' covariance."""
     past, present, (S, n) = within(x[:-1]), within(x[1:]), x[1:].shape[:2]
     squares = np.sum(past**2, axis=(0, 1))
-    for k in np.flatnonzero(squares <= 1e-18 * np.sum(x**2, axis=(0, 1))):
+    for k in np.flatnonzero(squares <= 1e-18 * np.sum(x**2, axis=(0, 1))).tolist():
         raise FormulaError(
             f"{names[k]} varies only in the last period, so its persistence cannot be estimated. "
             f"State it, as in persistence={{{names[k]!r}: 1}}."
@@ -50,7 +52,7 @@ class Problem:
     euler: Euler
     instruments: Instruments
     persistence: Array
-    names: Sequence[str]
+    names: list[str]
     units: Array
 
     def residuals(self, theta: Matrix) -> Matrix:
@@ -65,25 +67,43 @@ class Problem:
         """Return G, one column for each parameter."""
         return exact_jacobian(self.moments, theta, self.units)
 
-    def minimise(self, covariance: Array, start: Array, progress: bool) -> Array:
-        """Solve (CFIT.2), weighting by the inverse of `covariance`."""
-        root = weight_root(covariance)
+    def minimise(
+        self, covariance: Array, start: Array, progress: bool, rough: bool = False
+    ) -> Array:
+        """Solve (CFIT.2), weighting by the inverse of `covariance`; `rough` spares effort."""
+        root, refusals = weight_root(covariance), count(1)
+
+        def weighted(theta: Array) -> Array:
+            try:
+                return np.asarray(root @ self.moments(theta))
+            except NoEquilibriumError as error:
+                if next(refusals) < (5 if rough else 25):
+                    raise
+                raise EstimationError(
+                    f"The search did not converge: near {self.names[0]} = {theta[0]:.4g} and "
+                    f"{self.names[1]} = {theta[1]:.4g} the fit improves towards values at which "
+                    f"the game has no equilibrium. {error} Try a lower discount, a larger floor, "
+                    "or a response without a trend."
+                ) from None
+
         return least_squares(
-            lambda theta: root @ self.moments(theta), start,
-            jacobian=lambda theta: root @ self.slopes(theta), names=self.names, progress=progress,
+            weighted, start, jacobian=lambda theta: root @ self.slopes(theta), names=self.names,
+            progress=progress, tolerance=1e-2 if rough else 1e-4,
         )  # fmt: skip
 
 
 def exact_jacobian(function: Callable[[Matrix], Matrix], point: Array, units: Array) -> Array:
     """Differentiate by (GAME.1), with a step in proportion to each unit; the last axis is new."""
     steps = (units * nudged(0 * point, k) for k in range(len(point)))
-    return np.stack([derivative(function(point + step)) for step in steps], axis=-1) / units
+    slopes = np.stack([derivative(function(point + step)) for step in steps], axis=-1)
+    return np.asarray(slopes / units)
 
 
 def natural_units(euler: Euler) -> Array:
     """Return a typical size for each of lambda, gamma, psi and beta."""
     y, z, x = (np.std(within(values), axis=(0, 1)) for values in (euler.y, euler.z, euler.x))
-    return np.r_[1 / euler.game.network.total(np.abs(euler.now.w)).mean(), 1, z / y, y / x]
+    row_sum = euler.game.network.total(np.abs(euler.now.w)).mean()
+    return np.concatenate([[1 / row_sum, 1], z / y, y / x])
 
 # %% ../../nbs/estimators/coevolution_fit.ipynb #953c98cf
 def linear_start(problem: Problem) -> tuple[Array, Array]:
@@ -100,7 +120,7 @@ def linear_start(problem: Problem) -> tuple[Array, Array]:
     exact = np.linalg.norm(r, axis=0) <= 1e-9 * np.linalg.norm(
         data[:, [0, *range(last, data.shape[1])]], axis=0
     )
-    for k in np.flatnonzero(exact):
+    for k in np.flatnonzero(exact).tolist():
         what = f"the indicator in {names[1 + k]}" if k else "the response"
         raise EstimationError(
             f"The terms fit {what} exactly, which leaves no error. Check the data."
@@ -112,11 +132,12 @@ def search(problem: Problem, progress: bool = False) -> tuple[Array, Array]:
     """Return the estimate (CFIT.2) and the covariance Sigma_0 that weighted it."""
     start, r = linear_start(problem)
     instruments, q = problem.instruments, problem.instruments.q
-    first = np.kron(np.diag(error_covariance(r).diagonal()), q.T @ q)
+    first = np.kron(np.diag(error_covariance(r).diagonal()), q.T @ q).astype(float)
     if instruments.K is None:
         return problem.minimise(first, start, progress), first
     with suppress(EstimationError):
-        start = problem.minimise(np.pad(first, (1, 0)), start, progress)  # a zero drops a moment
+        linear_only = np.pad(first, (1, 0))  # a variance of zero drops the moment
+        start = problem.minimise(linear_only, start, progress, rough=True)
         r = problem.residuals(start)
     optimal = moment_covariance(instruments, r)
     return problem.minimise(optimal, start, progress), optimal
@@ -126,16 +147,21 @@ class Inference(NamedTuple):
     """What Proposition CFIT.2 gives. `cov` is that of theta followed by the persistences."""
 
     correction: Array
+    timing: Array  # the part of the correction that foresight brings
     cov: Array
     statistic: float
     df: int
 
 
-def infer(problem: Problem, theta: Array, weighting: Array, V_rho: Array, cov: str) -> Inference:
+def infer(
+    problem: Problem, theta: Array, weighting: Array, V_rho: Array, cov: str, foresight: bool
+) -> Inference:
     """Compute (CFIT.4) and (CFIT.5) at the estimate."""
     instruments, r, G = problem.instruments, problem.residuals(theta), problem.slopes(theta)
     g = instruments.moments(r)
     b = moment_bias(instruments, problem.euler.rule(theta), r, robust=cov != "classical")
+    trace = foresight_bias(problem.euler, instruments, theta, problem.persistence, r)
+    b = b + trace if foresight else b
     G_rho = np.zeros((len(g), len(V_rho)))
     if V_rho.any():
         G_rho = exact_jacobian(
@@ -148,4 +174,4 @@ def infer(problem: Problem, theta: Array, weighting: Array, V_rho: Array, cov: s
     if cov == "cluster":  # too few clusters to invert the whole matrix reliably
         Sigma = moment_covariance(instruments, r, "robust") + added
     test = solve_gmm(G, g - b, Sigma, problem.names)
-    return Inference(H @ b, joint, test.objective, test.rank - len(theta))
+    return Inference(H @ b, H @ trace, joint, test.objective, test.rank - len(theta))

@@ -58,7 +58,7 @@ def _stability(model: Model, theta: Array) -> tuple[float, list[str]]:
         return size, [doubt]
     doubt = (
         f"Actions are too persistent (spectral radius {size:.3f}) for {periods} periods: the bias "
-        f"of {model.problem.names[1]} is not fully corrected, and its interval may miss."
+        f"of {model.problem.names[1]} cannot be fully removed, and its interval may miss."
     )
     return size, [doubt] if is_persistent(size, periods // 2) else []
 
@@ -89,6 +89,18 @@ def _first_stage(model: Model) -> Any:
     terms = [*names[:2], *names[euler.strengths :]]
     fit = two_stage_least_squares(data[:, 0], data[:, 1:], q, terms)
     return strength_table(fit, data[:, 1:], terms, [0], (periods - 1) * (n - 1) - fit.rank)
+
+
+def _timing(model: Model, found: Inference, foresight: bool) -> tuple[list[str], list[str]]:
+    """Return a note if the estimates hinge on foresight, or a doubt if (CMOM.5) is too large."""
+    shifts = np.abs(found.timing) / np.sqrt(found.cov.diagonal()[: len(found.timing)])
+    note = (
+        f"Whether agents foresee the indicators (foresight=) moves "
+        f"{model.problem.names[int(shifts.argmax())]} by {shifts.max():.1f} standard errors."
+    )
+    if foresight and shifts.max() > 2:
+        return [], [f"{note} The correction for this is of first order, and may fall short."]
+    return [note] if shifts.max() > 0.5 else [], []
 
 
 def _overidentification(found: Inference) -> tuple[HypothesisTest, list[str]]:
@@ -139,9 +151,12 @@ def _results(
     size, doubts = _stability(model, theta)
     r = problem.residuals(estimate if np.isnan(size) else theta)
     overid, rejected = _overidentification(found)
-    doubts += rejected + _serial_correlation(model, r, options["cov"])
+    notes, foreseen = _timing(model, found, options["foresight"])
+    doubts += foreseen + rejected + _serial_correlation(model, r, options["cov"])
     regressors, rho, k = problem.names[euler.strengths :], problem.persistence, len(theta)
+    errors = np.sqrt(found.cov.diagonal()[:k])
     tables = {
+        "uncorrected": pd.DataFrame({"estimate": estimate, "std_error": errors}, problem.names),
         "covariance": pd.DataFrame(found.cov[:k, :k], problem.names, problem.names),
         "persistence": pd.DataFrame(
             {"estimate": rho, "std_error": np.sqrt(model.persistence_cov.diagonal())}, regressors
@@ -164,7 +179,7 @@ def _results(
         theta[order], found.cov[np.ix_(order, order)], resids=r[..., 0],
         sigma2=error_covariance(r)[0, 0], structure=structure, warnings=doubts,
         diagnostics=diagnostics, equations=_equations(model, theta, found.cov, r), tables=tables,
-        details=_details(model, options), options=options,
+        details=_details(model, options), options=options, notes=notes,
     )  # fmt: skip
 
 # %% ../../nbs/estimators/coevolution_gmm.ipynb #14b00b6e
@@ -179,6 +194,7 @@ def coevolution_gmm(
     bias_correction: bool = True,
     quadratic: bool = True,
     cov: str = "classical",
+    foresight: bool = True,
     persistence: float | Mapping[str, float] | None = None,
     order: int = 2,
     instrument_weights: Weights | None = None,
@@ -210,6 +226,9 @@ def coevolution_gmm(
     cov : {"classical", "robust", "cluster"}
         "robust" allows unequal variances, in the correction too. "cluster" also allows the
         indicators' errors to be correlated over time within a unit; the J test still does not.
+    foresight : bool
+        Whether the agents see next period's shocks to the indicators when they act. It decides
+        whether the correction includes (CMOM.5). If they do not, also set ``quadratic=False``.
     persistence : float or mapping, optional
         The autoregressive coefficient of all regressors, or of some by name; else it is estimated.
     order, instrument_weights : int and Weights
@@ -225,16 +244,15 @@ def coevolution_gmm(
         interaction and feedback, and the further methods ``link_weights`` and ``equilibrium``.
     """
     names = _check_options(indicators, bias_correction, quadratic, cov, order)
-    options = {"discount": check_discount(discount), "indicators": names, "links": links}
-    options |= {"bias_correction": bias_correction, "quadratic": quadratic, "cov": cov}
-    options |= {
-        "persistence": persistence,
-        "order": order,
-        "instrument_weights": instrument_weights,
-    }
+    check_option("foresight", foresight, [True, False])
+    options: dict[str, Any] = dict(
+        discount=check_discount(discount), indicators=names, links=links, cov=cov, order=order,
+        bias_correction=bias_correction, quadratic=quadratic, foresight=foresight,
+        persistence=persistence, instrument_weights=instrument_weights,
+    )  # fmt: skip
     model = read_model(formula, panel, w, float(discount), links, options)
     estimate, weighting = search(model.problem, progress)
-    found = infer(model.problem, estimate, weighting, model.persistence_cov, cov)
+    found = infer(model.problem, estimate, weighting, model.persistence_cov, cov, foresight)
     return _results(model, estimate, found, options)
 
 

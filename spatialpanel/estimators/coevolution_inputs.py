@@ -105,7 +105,7 @@ def _read_persistence(persistence: Any, x: Array, names: Sequence[str]) -> tuple
         rho[list(names).index(name)] = number
     free = np.flatnonzero(np.isnan(rho))
     rho[free], cov[np.ix_(free, free)] = estimate_persistence(
-        x[..., free], [names[k] for k in free]
+        x[..., free], [names[k] for k in free.tolist()]
     )
     return rho, cov
 

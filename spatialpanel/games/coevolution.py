@@ -27,7 +27,6 @@ from spatialpanel.games.common import (
     check_stable,
     discounted_powers,
     fixed_point,
-    radius,
     solve_responses,
 )
 from spatialpanel.games.links import (
@@ -114,7 +113,7 @@ def backward_induction(
     """Iterate (COEV.4) and (COEV.5) literally. Slow: for checks and benchmarks only."""
     n, slots, own = payoffs.n, len(payoffs.player), np.arange(payoffs.n)
     blocks = []
-    for i in own:
+    for i in range(n):
         mine = np.flatnonzero(payoffs.player == i)
         both, others = np.concatenate([mine, slots + mine]), payoffs.other[mine]
         blocks.append(
@@ -146,24 +145,23 @@ def value_rows(payoffs: Payoffs, A: Matrix, discount: float, G: Matrix | None = 
     def with_slots(power: Matrix) -> tuple[Matrix, Matrix]:
         return power, (power if G is None else power @ G)[payoffs.other, payoffs.player]
 
+    if abs(s) >= 1:
+        check_stable(A)
+    centred = solve_responses(eye - discount * s * A, A - s * eye)
+    total, carried, last = np.zeros_like(A), np.zeros(len(payoffs.player)), centred
     try:
-        if discount * s**2 >= 1:
-            raise NoEquilibriumError
-        centred = solve_responses(eye - discount * s * A, A - s * eye)
-        powers = map(with_slots, discounted_powers(centred, discount))
-        total, carried = np.zeros_like(A), np.zeros(len(payoffs.player))
-        last: Matrix = eye
-        for k, ((power, now), (following, then)) in enumerate(pairwise(powers)):
+        terms = pairwise(map(with_slots, discounted_powers(centred, discount)))
+        for k, ((power, now), (following, then)) in enumerate(terms):
+            if k == 24:  # a long sum is worth finishing only for a stable rule
+                check_stable(A)
             pulled = payoffs.hessian @ (mix @ np.array([now, then])).ravel()
             on_this, on_next = discount**k * mix.T @ pulled.reshape(2, -1)
             total = total + payoffs.spread(carried + on_this) @ power
             carried, last = on_next, following
-        return np.asarray((total + payoffs.spread(carried) @ last) / (1 - discount * s**2))
     except NoEquilibriumError:
-        raise NoEquilibriumError(
-            f"Actions would be multiplied by {radius(A):.4g} each period. At a discount of "
-            f"{discount:g}, the sum of the payoffs is infinite or too close to it."
-        ) from None
+        check_stable(A)  # name the radius of A, not that of the centred matrix
+        raise
+    return np.asarray((total + payoffs.spread(carried) @ last) / (1 - discount * s**2))
 
 # %% ../../nbs/games/coevolution.ipynb #571716db
 class Rule(NamedTuple):
@@ -188,7 +186,8 @@ def solve_rule(game: Game, payoffs: Payoffs, start: Matrix | None = None) -> Rul
         return solve_responses(-minus_S - delta * Q, C)
 
     first = np.zeros_like(C) if start is None else start.astype(C.dtype)
-    A = fixed_point(respond, first) if delta else respond(first)
+    tolerance = TOLERANCE if np.isrealobj(C) else 1e-8  # a derivative needs fewer digits
+    A = fixed_point(respond, first, tolerance) if delta else respond(first)
     R = -minus_S - delta * Q
     check_responses(R, game.network.ids)
     if delta:

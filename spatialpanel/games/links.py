@@ -209,8 +209,8 @@ def evaluate_links(network: Network, z: Array, x: Array) -> Links:
         if (bad := (x <= 0).reshape(-1, x.shape[-1]).any(axis=0)).any():
             raise DataError(
                 "The links depend on the ratio of two units' actions, which must therefore be "
-                f"positive, but are not for {listing(network.ids[bad])}. Use a positive measure "
-                "of the action (a level, not a logarithm), or set action_elasticity=0."
+                f"positive, but are not for {listing(network.ids[np.flatnonzero(bad)])}. Use a "
+                "positive measure (a level, not a logarithm), or set action_elasticity=0."
             )
         inverse = 1 / x
         w = w * (x[..., j] / x[..., i]) ** network.action_elasticity
