@@ -25,6 +25,7 @@ from .estimators.iv import ols as ols
 from .estimators.qml import qml as qml
 from .estimators.stackelberg_qml import stackelberg_qml as stackelberg_qml
 from .inputs.panel import Panel as Panel
+from .inputs.read_panel import read_panel as read_panel
 from .results.compare import compare as compare
 from .results.maps import choropleth as choropleth
 from .results.results import Results as Results
