@@ -32,5 +32,7 @@ from .results.results import Results as Results
 from .simulation.runner import monte_carlo as monte_carlo
 from .weights.core import PeriodWeights as PeriodWeights
 from .weights.core import Weights as Weights
+from .weights.files import read_weights as read_weights
+from .weights.files import write_weights as write_weights
 
 __version__: str
