@@ -193,7 +193,7 @@ def forward_qml(
         always included.
     panel : Panel
         Balanced, with four or more consecutive periods. At most 1,500 units: time grows as n^3,
-        from about a second at 100 units to several minutes at 1,000.
+        from a second or two at 100 units to a quarter of an hour or so at 1,000.
     w : Weights
         One matrix, constant over time.
     discount : float

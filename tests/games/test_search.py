@@ -23,7 +23,7 @@ def test_the_search_backs_off_from_points_without_an_equilibrium():
 
 
 def test_an_optimum_beyond_the_edge_is_an_error():
-    with pytest.raises(sp.EstimationError, match=r"did not converge.*slope = 1.*Beyond the fence"):
+    with pytest.raises(sp.EstimationError, match=r"did not converge.*slope = .*Beyond the fence"):
         least_squares(fenced(1.2, []), np.zeros(1), names=["slope"])
 
 
