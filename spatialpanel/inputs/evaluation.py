@@ -24,7 +24,7 @@ from spatialpanel.errors import (
 )
 from .formula import Operator, as_operator, operands, spelling
 from .grid import Grid, Mask, Matrices, by_period, rescales, spatial_lag
-from .labels import as_labels, label_order, match_labels
+from .labels import as_labels, label_key, label_order, match_labels
 from ..weights.core import Array
 
 MAX_LEVELS = 2_000
@@ -65,7 +65,7 @@ def _refuse_numbers_as_text(name: str, values: "pd.Series[Any]") -> None:
     if values.dtype.kind in "mM":
         raise DataError(f"{name} holds dates. Write C({name}) for dummies, or make it a number.")
     found = pd.Series(values.dropna().unique()).astype(str)
-    numeric = found.str.fullmatch(r"[-+$€£\s]*[\d.,'\s]*\d[\d.,\s]*([eE][-+]?\d+)?%?")
+    numeric = found.str.fullmatch(r"[-+$€£(\s]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[-%)]?")
     if numeric.mean() > 0.5:
         odd = found[~numeric] if not numeric.all() else found
         raise DataError(
@@ -89,7 +89,13 @@ def _dummies(
             ordered = as_labels(values.cat.categories)
             seen = ordered[ordered.isin(seen)]
         else:
-            seen = seen[label_order(seen)]
+            seen = seen[label_order(seen)].unique()
+        keys = pd.Index([label_key(level) for level in seen])
+        if found.levels is None and not keys.is_unique:
+            raise DataError(
+                f"The categories {listing(seen[keys.duplicated(keep=False)])} of {name} differ "
+                "only in case or leading zeros. Spell each in one way, or use C(x, levels=[...])."
+            )
         state["levels"] = list(seen if found.levels is None else found.levels)
     levels = state["levels"]
     limit = min(MAX_LEVELS, 500_000_000 // len(codes))
