@@ -81,7 +81,7 @@ def _table(cells: Cells, unit: str, time: str | None) -> tuple[pd.DataFrame, lis
 # %% ../../nbs/inputs/read_panel.ipynb #3f90fb63
 def _period_columns(columns: pd.Index, names: Sequence[str]) -> dict[Any, tuple[str, str]]:
     """Map each column that stands for a period to its variable and that period."""
-    found = {}
+    found: dict[Any, tuple[str, str]] = {}
     for name in names:
         bare = "|x|y|yr|fy|year|" if len(names) == 1 else ""
         pattern = rf"(?:{bare}{re.escape(name.casefold())})[_. ]?({_PERIOD})(?: \[.*\])?"
