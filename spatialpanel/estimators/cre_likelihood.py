@@ -17,7 +17,7 @@ from ..numerics.gmm import compress
 from ..numerics.traces import Probes
 from ..weights.core import Array, Weights
 
-MAX_UNITS, MAX_PAIRS = 200_000, 25_000_000
+MAX_UNITS, MAX_PAIRS = 100_000, 25_000_000
 
 # %% ../../nbs/estimators/cre_likelihood.ipynb #912bfa6f
 class Components:
@@ -26,7 +26,7 @@ class Components:
     def __init__(self, w: Weights) -> None:
         self.w, n = w, w.n
         advice = "Use fewer links for each unit, or sp.qml with fixed effects."
-        check_size("Units", n, MAX_UNITS, 2e-5 * n, advice)
+        check_size("Units", n, MAX_UNITS, 4e-5 * n, advice)
         pairs = min(n * n, int((np.bincount(w.sparse.indices).astype(float) ** 2).sum()))
         check_size("Pairs of units that share a neighbour", pairs, MAX_PAIRS, 1e-7 * pairs, advice)
         self.dense = n <= EXACT_LIMIT or w.sparse.nnz > 0.1 * n * n

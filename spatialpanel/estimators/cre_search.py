@@ -225,13 +225,12 @@ def _start(
 def _scan(plain: list[Point], model: Restriction) -> list[Point]:
     """Turn each peak's effects through twelve angles, and return the hilltops as starts."""
     data, starts = plain[0].data, []
-    least = 0.3 / np.sqrt(data.periods)
+    least, angles = 0.3 / np.sqrt(data.periods), np.arange(-5, 7) * np.pi / 12
     for peak in plain:
         place = peak.delta[0], max(abs(peak.delta[1]), least)
-        points = [_start(data, model, *place, angle) for angle in np.arange(-5, 7) * np.pi / 12]
-        values = np.array([point.value for point in points])
+        values = np.array([_start(data, model, *place, angle).value for angle in angles])
         tops = (values >= np.roll(values, 1)) & (values >= np.roll(values, -1))
-        starts += [point for point, top in zip(points, tops, strict=True) if top]
+        starts += [_start(data, model, *place, angle) for angle in angles[tops]]
     spread = [(least, -0.8), (least, 0.8), (5 * least, -1.3), (5 * least, 1.3)] * (data.n <= 300)
     return starts + [_start(data, model, 0, size, angle) for size, angle in spread]
 

@@ -238,7 +238,7 @@ def growth_qml(
 ) -> Results:
     """Fit the growth model (GQ.1) under the constraints of Proposition GQ.1.
 
-    The panel must be balanced, with three or more consecutive periods. The limit is 200,000 units
+    The panel must be balanced, with three or more consecutive periods. The limit is 100,000 units
     with sparse weights, or 5,000 with dense ones. The first observation is taken as exogenous.
 
     Parameters

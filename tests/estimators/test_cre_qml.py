@@ -187,6 +187,14 @@ def test_no_effects_islands_and_two_periods_give_finite_errors(contagion):
     assert (fit.std_errors > 0).all() and np.isfinite(fit.unit_effects()["std_error"]).all()
 
 
+@either_side
+def test_time_effects_in_a_long_panel_warn_of_their_bias():
+    draw = simulate(asymmetric_weights(12), 60, spatial=0.6, dynamic=None, slopes=(0.2, 0), seed=0)
+    with pytest.warns(sp.SpatialPanelWarning, match="time effects bias"):
+        fit = sp.cre_qml(draw.formula, *draw, time_effects=True, contagion="none")
+    assert fit.params["W(y)"] < 0.6 - fit.std_errors["W(y)"]
+
+
 def test_explosive_estimates_warn():
     draw = simulate(W, 4, dynamic=0.9, seed=0)
     with pytest.warns(sp.SpatialPanelWarning, match="not stationary"):

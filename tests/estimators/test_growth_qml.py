@@ -56,7 +56,7 @@ def test_table_4_3_gives_the_other_column_of_table_4_4(estimates, printed):
     tables = {x: implied_table(b, np.eye(5), 5, x).loc[x, "estimate"] for x in TECHNOLOGIES}
     for term, value in sp.datasets.published("miranda_4_4", printed)["estimate"][1:].items():
         technology, name = term.split(": ")
-        assert tables[technology][name] == pytest.approx(value, abs=5e-4)
+        assert tables[technology][name] == pytest.approx(value, abs=1e-4)
 
 
 def test_a_short_formula_is_completed_whatever_the_names_and_order(draw, fit):
