@@ -40,7 +40,7 @@ def endogenous_columns(design: Design, predetermined: Iterable[str]) -> tuple[li
     matrices, terms = list(design.weights), parse_formula(design.formula)[1]
     flagged: set[str] = set()
     doubts: dict[str, str] = {}
-    for declared in as_terms(predetermined):
+    for declared in as_terms(predetermined, design.grid.data):
         leading = [name for name in names_in(declared.factors[0]) if name != "np"][:1]
         found = False
         for term in terms:

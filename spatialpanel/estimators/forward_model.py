@@ -142,7 +142,7 @@ class Model:
     @cached_property
     def levels(self) -> tuple[Array, Array]:
         """The response and its lag, each (T, n)."""
-        history = self.design.history(f"lag({self.design.response})")
+        history = self.design.grid.shift(self.design.history(self.design.response), 1, np.nan)
         return self.design.y, history[-len(self.design.y) :]
 
     @cached_property

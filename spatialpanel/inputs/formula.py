@@ -2,7 +2,8 @@
 
 # %% auto #0
 __all__ = ['MAX_DEPTH', 'MAX_LENGTH', 'MAX_TERMS', 'Operator', 'Term', 'quoted', 'parse_expression', 'spelling', 'as_factor',
-           'operands', 'names_in', 'as_operator', 'split_operators', 'occurrences', 'parse_terms', 'parse_formula']
+           'base_name', 'operands', 'names_in', 'as_operator', 'split_operators', 'occurrences', 'parse_terms',
+           'parse_formula']
 
 # %% ../../nbs/inputs/formula.ipynb #1e37562a
 import ast
@@ -81,6 +82,11 @@ def as_factor(node: ast.expr) -> str:
     """Write an expression so that it can stand in a formula, with arithmetic inside ``I()``."""
     called = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
     return ast.unparse(node) if called or isinstance(node, ast.Name) else f"I({ast.unparse(node)})"
+
+
+def base_name(node: ast.expr) -> str:
+    """Name a variable: a column by its own name, and anything else as a formula would write it."""
+    return spelling(node) if isinstance(node, ast.Name) else as_factor(node)
 
 
 def operands(node: ast.AST) -> Iterator[ast.expr]:
