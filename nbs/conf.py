@@ -72,7 +72,9 @@ def label_equations(text):
 
     def target(match):
         tags = re.findall(rf"\\tag\{{({LABEL})\}}", match[0])
-        return "".join(f"{match[1]}({anchor(tag)})=\n" for tag in tags) + match[0]
+        # Sphinx wraps anything with a double backslash in an environment that forbids a tag.
+        equation = re.sub(r"\\\\(\[\w+\])?", r"\\cr ", match[0])
+        return "".join(f"{match[1]}({anchor(tag)})=\n" for tag in tags) + equation
 
     return re.sub(r"^( *)\$\$.*?\$\$", target, text, flags=re.DOTALL | re.MULTILINE)
 

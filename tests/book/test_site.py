@@ -24,7 +24,7 @@ Promise.resolve(maths && MathJax.startup.promise).then(() => {
   const untypeset = all(".math").filter(x => !x.querySelector("mjx-container"));
   const images = all("img").filter(x => !x.naturalWidth);
   const code = all(".cell_input").map(x => x.textContent).join("\\n");
-  article.querySelectorAll(".math, pre, code, .text_html").forEach(x => x.remove());
+  article.querySelectorAll(".math, pre, code, .sig, .text_html").forEach(x => x.remove());
   const faults = [...errors, ...untypeset].map(x => x.textContent).concat(images.map(x => x.src));
   done([faults, article.textContent, code]);
 });
