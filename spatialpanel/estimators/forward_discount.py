@@ -39,7 +39,7 @@ class DiscountProfile:
     @property
     def best(self) -> float:
         """The discount with the highest joint likelihood."""
-        return float(self.table.index[self.table["lr"].argmin()])
+        return float(self.table.index[int(self.table["lr"].argmin())])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the likelihood relative to its maximum, and return the axes."""

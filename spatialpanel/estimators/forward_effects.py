@@ -52,7 +52,7 @@ def dynamics(
 
     fixed = model.solver(point[:size], growth, None, TOLERANCE)
     for j in range(size):
-        rule = model.solver(nudged(point[:size], j), growth, fixed.state.astype(complex), TOLERANCE)
+        rule = model.solver(nudged(point[:size], j), growth, fixed.state.astype(complex), 1e-10)
         yield from (rule_for(name, j, rule) for name in variables)
     for name in filter(None, variables):
         positions = model.betas(processes[name]) + ([] if permanent else model.own(processes[name]))

@@ -70,7 +70,8 @@ def minimize(
     """
     from tqdm import tqdm
 
-    point, damping, obstacles = np.clip(start, lower, upper), 0.0, {}
+    point, damping = np.clip(start, lower, upper), 0.0
+    obstacles: dict[int, str] = {}
     value, slopes = objective(point)
     gradient, curvature = slopes()
     omitted = np.zeros_like(curvature)
