@@ -193,7 +193,7 @@ def forward_qml(
         always included.
     panel : Panel
         Balanced, with four or more consecutive periods. At most 1,500 units: time grows as n^3,
-        from a second or two at 100 units to a quarter of an hour or so at 1,000.
+        with a few seconds at 100 units and about 40 at 300.
     w : Weights
         One matrix, constant over time.
     discount : float
