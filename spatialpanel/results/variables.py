@@ -5,19 +5,20 @@ __all__ = ['tied', 'hidden_feedback', 'refuse_hidden_feedback', 'Variables', 'fi
 
 # %% ../../nbs/results/variables.ipynb #51a2fe43
 import ast
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..errors import EstimationError, FormulaError, WeightsError, listing, suggest
 from ..inputs.columns import Column
 from ..inputs.design import Design
 from spatialpanel.inputs.formula import (
     as_operator,
+    base_name,
     names_in,
     occurrences,
     operands,
@@ -33,14 +34,13 @@ from ..weights.core import PeriodWeights, Weights
 # %% ../../nbs/results/variables.ipynb #92a99c76
 def tied(reads: Mapping[str, Collection[str]]) -> set[str]:
     """Find the expressions that Lemma VAR.1 does not free, given the columns that each reads."""
-    columns = sorted({column for read in reads.values() for column in read})
-    if sum(map(len, reads.values())) == len(columns):
-        return set()
-    from scipy.sparse.csgraph import structural_rank
-
-    pattern = sparse.csr_array([[column in read for column in columns] for read in reads.values()])
-    rank, rows = structural_rank(pattern), np.arange(len(reads))
-    return {name for i, name in enumerate(reads) if structural_rank(pattern[rows != i]) == rank}
+    left = dict(reads)
+    while True:
+        readers = Counter(column for read in left.values() for column in read)
+        shared = {name: read for name, read in left.items() if all(readers[x] > 1 for x in read)}
+        if len(shared) == len(left):
+            return set(left)
+        left = shared
 
 # %% ../../nbs/results/variables.ipynb #73323d88
 def _reads(node: ast.expr, matrices: Collection[str]) -> set[str]:
@@ -51,12 +51,14 @@ def _reads(node: ast.expr, matrices: Collection[str]) -> set[str]:
     return {name for child in operands(node) for name in _reads(child, matrices)}
 
 
-def _is_product(node: ast.expr) -> bool:
-    if not (isinstance(node, ast.Call) and spelling(node.func) == "I" and node.args):
-        return False
-    inner = node.args[0]
-    product = isinstance(inner, ast.BinOp) and isinstance(inner.op, ast.Mult)
-    return product and all(names_in(side) for side in operands(inner))
+def _is_product(node: ast.expr, matrices: Collection[str], logged: bool = False) -> bool:
+    parts = [child for child in operands(node) if _reads(child, matrices)]
+    plain = (ast.Add, ast.Sub, ast.Div, *[ast.Mult] * logged)
+    if len(parts) > 1 and not isinstance(getattr(node, "op", None), plain):
+        return True
+    if isinstance(node, ast.Call):
+        logged = spelling(node.func).removeprefix("np.") in ("log", "log2", "log10")
+    return any(_is_product(part, matrices, logged) for part in parts)
 
 
 def hidden_feedback(design: Design) -> dict[str, int]:
@@ -130,15 +132,14 @@ def find_variables(design: Design) -> Variables:
             base, read = split_operators(node, matrices)[1], _reads(node, matrices)
             if not read or (column.term in hidden and len(column.factors) == 1):
                 continue
-            key, text = name[len(spelling(base)) :], spelling(base)
-            dummy = key.startswith("[T.") or text.startswith("C(") or isinstance(base, ast.Name)
-            expressions[name] = text if dummy else name
+            text = base_name(base)
+            expressions[name] = text if name.startswith(f"{text}[T.") else name
             reads[expressions[name]] = read
             if len(column.factors) > 1:
                 refused[name] = f"is in the interaction {column.term}"
             else:
                 pooled.setdefault(name, []).append(column)
-            if _is_product(base):
+            if _is_product(base, matrices):
                 products[name] = read
     stuck = tied(reads)
     for name, own in expressions.items():

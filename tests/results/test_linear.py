@@ -12,6 +12,7 @@ from spatialpanel.inputs.design import build_design
 from spatialpanel.results import impacts, system
 from spatialpanel.results.linear import LinearStructure
 from spatialpanel.results.results import make_results
+from spatialpanel.results.variables import find_variables
 
 N, T = 12, 7
 NEAR, FAR = (asymmetric_weights(N, seed, standardize=False) for seed in (0, 1))
@@ -345,3 +346,29 @@ def test_predict_refuses_what_it_cannot_know():
     assert len(varying.predict(future, w=changing(T + 1))) == N
     with pytest.raises(sp.EstimationError, match="no fixed effects"):
         fit_with(USUAL, effects="none").fixed_effects()
+
+
+@pytest.mark.parametrize(
+    ("terms", "free"),
+    [
+        ("log(x / c) + I(log(x / c)**2) + log(z / c)", ["log(z / c)"]),
+        ("poly(log(x / c), 2) + z", ["z"]),
+        ("log(x / c) + near(I(x / c)) + z", ["z"]),
+        ("log(x / c) + log(z / c) + log(x / z)", []),
+        ("x + I(x * z / 100) + c", ["c"]),
+        ("x + {x * z} + c", ["c"]),
+        ("x + np.where(z > 5, x, 0) + c", ["c"]),
+        ("g + g:x + c", ["c"]),
+        ("0 + g + near(g) + c", ["c"]),
+        ("log(100 * x * z / c) + log(c) + z", ["log(100 * x * z / c)", "log(c)", "z"]),
+        ("I(100 * x / c) + I(z - c)", ["I(100 * x / c)", "I(z - c)"]),
+        ("C(g) + near(C(g))", ["C(g)[T.b]", "C(g)[T.c]"]),
+    ],
+)
+def test_only_expressions_that_can_move_alone_are_variables(terms, free):
+    panel, rng = noise(NEAR.ids), np.random.default_rng(2)
+    more = {"c": 1 + rng.random(N * T), "g": rng.choice(list("abc"), N * T)}
+    design = build_design(
+        f"y ~ {terms}", panel.with_data(panel.data.assign(**more)), BOTH, estimator="test"
+    )
+    assert list(find_variables(design).columns) == free
