@@ -52,9 +52,20 @@ def pairwise_sums(e: Array, w: Weights | None) -> Array:
     return sums
 
 # %% ../../nbs/diagnostics/dependence.ipynb #6e150cb1
-def _cautions(e: Array, kind: str, pairs: float, excess: float) -> str:
+def _shocks(fit: Results) -> Array:
+    """Return the residuals with any spatial error filtered out, and NaN where there is none."""
+    design, e = fit.design, fit._resids
+    if (error := fit.options.get("error")) is not None:
+        lagged = design.spatial_lag(np.nan_to_num(e), design.align(error))
+        e = e - fit.params["spatial_error"] * lagged
+    e = np.where(design.observed, e, np.nan)
+    return np.asarray(e[~np.isnan(e).all(axis=1)])
+
+
+def _cautions(fit: Results, e: Array, kind: str, pairs: float, excess: float) -> str:
     notes, observed = [], np.nan_to_num(e)
-    if np.linalg.norm(observed.sum(axis=1)) < 1e-6 * np.linalg.norm(observed):
+    centred = np.linalg.norm(observed.sum(axis=1)) < 1e-6 * np.linalg.norm(observed)
+    if centred or fit.options.get("effects") in ("time", "twoways"):
         notes.append(
             "time effects make residuals negatively correlated, so the p-value is unreliable"
         )
@@ -64,7 +75,7 @@ def _cautions(e: Array, kind: str, pairs: float, excess: float) -> str:
         notes.append("with fewer than five periods the test rejects too often")
     return "; ".join(notes)
 
-
+# %% ../../nbs/diagnostics/dependence.ipynb #f5111c70
 def pesaran_cd(
     fit: Results, w: Any = None, *, kind: Literal["cd", "lm", "scaled_lm", "corrected_lm"] = "cd"
 ) -> HypothesisTest:
@@ -74,7 +85,7 @@ def pesaran_cd(
     ----------
     fit : Results
         Any fit with three periods or more. An unbalanced one may have 10,000 units, or any number
-        if `w` is given.
+        if `w` is given. A fitted spatial error is filtered out of the residuals first.
     w : Weights, optional
         Use only the pairs that these weights link. Their size does not matter.
     kind : {"cd", "lm", "scaled_lm", "corrected_lm"}
@@ -85,8 +96,7 @@ def pesaran_cd(
     links = None if w is None else fit.design.align(w)
     if links is not None and not isinstance(links, Weights):
         raise WeightsError("The local test needs weights that are constant over time.")
-    e = np.where(fit.design.observed, fit._resids, np.nan)
-    e = e[~np.isnan(e).all(axis=1)]
+    e = _shocks(fit)
     varies = np.fmax.reduce(e) - np.fmin.reduce(e) > 1e-10 * np.nanmax(np.abs(e))
     if links is None and len(e) >= 3 and not np.isnan(e[:, varies]).any():
         pairs, signed, lm, excess = balanced_sums(e[:, varies])
@@ -99,7 +109,7 @@ def pesaran_cd(
             "No pair of units has three periods of residuals in common. Use sp.diagnostics.moran."
         )
     null = "the errors of different units are uncorrelated"
-    if note := _cautions(e, kind, pairs, excess):
+    if note := _cautions(fit, e, kind, pairs, excess):
         warn(f"Test of cross-sectional dependence: {note}.")
     if kind == "cd":
         return normal_test(null, signed / np.sqrt(pairs), note=note)

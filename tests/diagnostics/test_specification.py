@@ -244,3 +244,17 @@ def test_likelihood_ratio_refuses_what_is_not_comparable(draw):
     direct = (sp.qml(x, *draw, bias_correction=False) for x in ("y ~ x1", DURBIN))
     with pytest.warns(sp.SpatialPanelWarning, match="rough guide"):
         tests.likelihood_ratio(*direct)
+
+
+@pytest.mark.parametrize("estimator", [sp.qml, sp.ols])
+def test_cd_filters_out_a_fitted_spatial_error(estimator):
+    w = asymmetric_weights(25)
+    data = sp.simulation.simulate_spatial_panel(w, 40, spatial_lag=0, spatial_error=0.6, seed=0)
+    fit = estimator(data.formula, *data, error=permuted(w))
+    u = fit.resids.unstack("unit")[list(w.ids)].to_numpy()
+    shocks = u - fit.params["spatial_error"] * u @ w.sparse.toarray().T
+    expected = np.sqrt(40 / 300) * np.corrcoef(shocks.T)[np.triu_indices(25, 1)].sum()
+    assert tests.pesaran_cd(fit).statistic == pytest.approx(expected)
+    assert abs(expected) < 3 < tests.pesaran_cd(estimator(data.formula, *data)).statistic
+    with pytest.warns(sp.SpatialPanelWarning, match="time effects"):
+        tests.pesaran_cd(estimator(data.formula, *data, error=w, effects="twoways"))
