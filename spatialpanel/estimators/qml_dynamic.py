@@ -5,6 +5,7 @@ __all__ = ['unit_effect_bias', 'radius', 'stability_test', 'fit_dynamic']
 
 # %% ../../nbs/estimators/qml_dynamic.ipynb #0d5f6772
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -58,14 +59,18 @@ def stability_test(model: Model, theta: Array, cov: Array) -> HypothesisTest:
     used = {w for w in terms.values() if w is not None}
     if len(used) > 1 and not can_transform(replace(model, effects="time", error=None)):
         return not_applicable(null, "several matrices need equal row sums; see the spectral radius")
-    top = {
-        w: w.row_sums[0] if len(used) > 1 else spatial_filter(w).eigenvalues.real.max()
-        for w in used
-    }
-    loading = np.zeros(len(cov))
-    loading[list(terms)] = [1.0 if w is None else top[w] for w in terms.values()]
-    z = (1 - loading[:-1] @ theta) / np.sqrt(loading @ cov @ loading)
-    return normal_test(null, float(z), sides=1, note="a small p-value supports stability")
+    ends = [{w: w.row_sums[0] for w in used}]
+    if len(used) == 1:
+        omega = spatial_filter(*used).eigenvalues.real
+        ends = [dict.fromkeys(used, end) for end in (omega.max(), omega.min())]
+    z, loading = np.inf, np.zeros(len(cov))
+    for end, root in product(ends, (1, -1)):
+        for j, w in terms.items():
+            loading[j] = (1.0 if w is None else end[w]) * root ** model.design.columns[j].lag
+        z = min(z, float((1 - loading[:-1] @ theta) / np.sqrt(loading @ cov @ loading)))
+    if z > 0 and radius(model, theta) >= 1:
+        return not_applicable(null, "a root that it does not test is unstable")
+    return normal_test(null, z, sides=1, note="a small p-value supports stability")
 
 # %% ../../nbs/estimators/qml_dynamic.ipynb #e6ba35a2
 def _check_periods(model: Model) -> None:

@@ -389,3 +389,16 @@ def test_random_effects_need_a_response_that_varies_over_time():
     still = PANEL.with_data(PANEL.data.assign(y=PANEL.data.groupby("unit").y.transform("mean")))
     with pytest.raises(sp.DataError, match="does not vary over time"):
         sp.qml("y ~ W(y) + x1", still, W, effects="random")
+
+
+@pytest.mark.parametrize(
+    ("time_lag", "diffusion", "edge"),
+    [(0.55, -0.4, "lag(y) - W(y) - W(lag(y)) = 1"), (-0.55, -0.3, "W(y) - lag(y) - W(lag(y)) = 1")],
+)
+def test_stability_test_looks_at_the_root_nearest_the_edge(time_lag, diffusion, edge):
+    w = sp.weights.lattice(5).standardize()
+    draw = simulate(w, 40, spatial_lag=0.05, time_lag=time_lag, diffusion=diffusion, seed=0)
+    fit = sp.qml(draw.formula, *draw)
+    assert fit.diagnostics["stability"].statistic ** 2 == pytest.approx(
+        fit.wald_test(edge).statistic
+    )
