@@ -20,6 +20,7 @@ from ..inputs.formula import names_in, parse_formula
 from ..inputs.grid import Mask, by_period, rescales, spatial_lag
 from ..inputs.labels import find_label, match_labels
 from ..inputs.panel import Panel
+from ..numerics.transforms import period_effects
 from .system import Link, System
 from ..weights.core import Array, Weights
 
@@ -30,11 +31,9 @@ def recover_effects(rest: Array, observed: Mask, unit: bool, time: bool) -> tupl
     by_unit, alpha = np.maximum(d.sum(axis=0), 1), np.zeros(len(d))
     if not unit:
         return np.zeros(d.shape[1]), r.sum(axis=1) / d.sum(axis=1) if time else alpha
-    means = r.sum(axis=0) / by_unit
     if time:
-        normal = np.diag(d.sum(axis=1)) - (d / by_unit) @ d.T
-        alpha = np.linalg.lstsq(normal, r.sum(axis=1) - d @ means, rcond=1e-10)[0]
-    return np.where(observed.any(axis=0), means - alpha @ d / by_unit, np.nan), alpha
+        alpha = period_effects(rest, observed)
+    return np.where(observed.any(axis=0), (r.sum(axis=0) - alpha @ d) / by_unit, np.nan), alpha
 
 # %% ../../nbs/results/predict.ipynb #1f60b0ff
 def _new_rows(design: Design, data: Any) -> tuple[pd.DataFrame, list[Any]]:
