@@ -4,6 +4,7 @@
 __all__ = ['MAX_UNITS', 'endogenous_columns', 'instruments', 'ForwardFilter', 'cre_iv']
 
 # %% ../../nbs/estimators/cre_iv.ipynb #cdc3fab8
+import ast
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -49,6 +50,16 @@ def endogenous_columns(design: Design, predetermined: Iterable[str]) -> tuple[li
                 for target in (declared.name, "".join(leading))
             )
             found = found or bool(exact)
+            bases = [split_operators(node, matrices)[1] for node in term.factors]
+            inside = [
+                chain for node in bases for chain in occurrences(node, declared.name, matrices)
+            ]
+            if any(Operator("mean") in chain for chain in inside):
+                raise FormulaError(
+                    f"{term.name} holds the mean of the predetermined {declared.name} inside a "
+                    "function, which leaves no valid instrument. Apply mean() last, as in "
+                    "mean(log(x)), and write x + mean(x) in place of I(x - mean(x))."
+                )
             if any(Operator("mean") in chain for chain in exact):
                 flagged.add(term.name)
             elif any(Operator("mean") in chain for chain in loose):
@@ -57,20 +68,27 @@ def endogenous_columns(design: Design, predetermined: Iterable[str]) -> tuple[li
                     "predetermined. If it is not, add its expression to predetermined."
                 )
         if not found:
-            bases = dict.fromkeys(c.base for c in design.columns if c.base and not c.uses_response)
+            known = dict.fromkeys(c.base for c in design.columns if c.base and not c.uses_response)
             raise FormulaError(
                 f"predetermined names {declared.name}, which is not among the formula's variables "
-                f"({listing(bases, 12)}).{suggest(declared.name, bases)}"
+                f"({listing(known, 12)}).{suggest(declared.name, known)}"
             )
     positions = [j for j, c in enumerate(design.columns) if c.uses_response or c.term in flagged]
     return positions, [text for name, text in doubts.items() if name not in flagged]
 
 # %% ../../nbs/estimators/cre_iv.ipynb #fea7da36
+def _variable(node: ast.expr, design: Design) -> str:
+    """Strip a factor of its matrices and its mean, but not of its time lag."""
+    chain, base = split_operators(node, list(design.weights))
+    lag = sum(operator.periods for operator in chain)
+    return f"lag({as_factor(base)}, {lag})" if lag else as_factor(base)
+
+
 def instruments(design: Design, endogenous: list[int]) -> Array:
     """Stack the exogenous regressors, the backward means (FIV.1), and any lags."""
     used = {column.term for column in design.columns if not column.uses_response}
     written = [
-        [as_factor(split_operators(node, list(design.weights))[1]) for node in term.factors]
+        [_variable(node, design) for node in term.factors]
         for term in parse_formula(design.formula)[1]
         if term.name in used and term.factors
     ]

@@ -22,12 +22,16 @@ MAX_PRODUCTS = 200_000_000
 
 # %% ../../nbs/estimators/cre_model.ipynb #219540e5
 def blocks(design: Design) -> dict[str, list[int]]:
-    """Sort the regressors' positions into the four blocks of (CRE.3), leaving out the intercept."""
+    """Sort the regressors' positions into the four blocks of (CRE.3), leaving out time effects."""
     found: dict[str, list[int]] = {"x": [], "W(x)": [], "mean(x)": [], "W(mean(x))": []}
     for position, column in enumerate(design.columns):
-        if column.factors and not column.uses_response:
-            inner = "mean(x)" if column.is_mean else "x"
-            found[f"W({inner})" if column.matrices else inner].append(position)
+        values = design.x[..., position]
+        if column.uses_response or not np.ptp(values, axis=1).any():
+            continue
+        buried = not column.matrices and any(f"{w}(" in column.term for w in design.weights)
+        of_means = "mean(" in column.term and not buried and not np.ptp(values, axis=0).any()
+        inner = "mean(x)" if column.is_mean or of_means else "x"
+        found[f"W({inner})" if column.matrices else inner].append(position)
     return found
 
 

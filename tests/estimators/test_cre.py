@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import asymmetric_weights, permuted, shuffled
+from support import asymmetric_weights, panel_of, permuted, shuffled
 
 import spatialpanel as sp
 
@@ -230,3 +230,30 @@ def test_categories_quoted_names_and_arithmetic(draw):
     received = draw.w.lag(fit.unit_effects().loc["potential", "estimate"].to_numpy())
     block = [j for j, name in enumerate(fit.params.index) if name.startswith("W(mean")]
     np.testing.assert_allclose(received, fit.design.x[0][:, block] @ fit.params.iloc[block])
+
+
+def test_backward_means_of_a_lagged_variable_leave_out_its_current_value():
+    rng, w = np.random.default_rng(0), sp.weights.lattice(22).standardize()
+    shocks = rng.normal(size=(7, w.n))
+    x = rng.normal(size=w.n) + rng.normal(size=shocks.shape) + shocks
+    effects = 0.5 * x[:-1].mean(axis=0) + rng.normal(size=w.n) + w.lag(rng.normal(size=w.n))
+    panel = panel_of(w.ids, y=np.roll(x, 1, axis=0) + effects + shocks, x=x)
+    fit = sp.cre_iv("y ~ lag(x) + mean(lag(x))", panel, w, predetermined=["lag(x)"])
+    assert (abs(fit.params - [0, 1, 0.5]) < 3.5 * fit.std_errors).all()
+
+
+def test_refuses_a_predetermined_mean_inside_a_function(draw):
+    with pytest.raises(sp.FormulaError, match=r"I\(x - mean\(x\)\) holds the mean"):
+        sp.cre_iv("y ~ I(x - mean(x)) + mean(x)", *draw, predetermined=["x"])
+
+
+def test_functions_of_means_are_part_of_the_effects(draw):
+    doubled = sp.cre_gls("y ~ x + W(x) + I(2 * mean(x)) + W(I(2 * mean(x)))", *draw)
+    expected = sp.cre_gls(FORMULA, *draw).unit_effects()
+    np.testing.assert_allclose(doubled.unit_effects(), expected, rtol=1e-8)
+
+
+def test_time_effects_are_left_out_of_the_joint_tests(draw):
+    fit = sp.cre_gls(FORMULA + " + C(period)", *draw)
+    test = fit.diagnostics["joint x"]
+    assert (test.statistic, test.df) == (pytest.approx(fit.tstats["x"] ** 2), 1)
