@@ -5,6 +5,7 @@ __all__ = ['WEAK', 'dynamic_gmm']
 
 # %% ../../nbs/estimators/dynamic_gmm.ipynb #f2b4eb95
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -21,7 +22,13 @@ from spatialpanel.errors import (
 from . import dynamic_tests as tests
 from .dynamic_error import three_stages
 from .dynamic_instruments import Array, gram
-from .dynamic_model import Choices, Model, Terms, dynamic_model
+from spatialpanel.estimators.dynamic_model import (
+    Choices,
+    Model,
+    Terms,
+    dynamic_model,
+    exogeneity_doubts,
+)
 from .dynamic_steps import Steps, error_variances, fit_steps, shock_pattern
 from ..inputs.design import Design, build_design
 from ..inputs.panel import Panel
@@ -118,9 +125,10 @@ def _stability_doubts(structure: LinearStructure, params: "pd.Series[float]") ->
     return []
 
 # %% ../../nbs/estimators/dynamic_gmm.ipynb #fc35be0c
-def _notes(design: Design, fit: Steps, options: dict[str, Any]) -> list[str]:
+def _notes(design: Design, model: Model, options: dict[str, Any]) -> list[str]:
     notes, classical = [], options["cov"] == "classical"
-    exogenous = {"exogenous regressors", "outside instruments"} & set(fit.equations.groups)
+    own = [c for j, c in enumerate(design.columns) if c.factors and j not in model.reactive]
+    exogenous = own or options["instruments"]
     if options["system"] and options["convention"] == "cizek":
         notes.append("The equations in levels have no intercept, as in Čížek et al. (2011).")
     elif options["system"] and exogenous:
@@ -136,6 +144,14 @@ def _notes(design: Design, fit: Steps, options: dict[str, Any]) -> list[str]:
         notes.append(
             "Standard errors and tests assume shocks that are independent across units. If "
             "neighbours share shocks, pass error=."
+        )
+    if options["error"] is not None and not classical:
+        notes.append("The estimate of spatial_error assumes that all shocks have one variance.")
+    if options["system"] and (design.weights or options["error"] is not None):
+        notes.append(
+            "System GMM's standard errors and tests treat the unit effects as independent across "
+            "units, apart from any spatial error. If neighbours' effects are more alike than that, "
+            "the errors are too small; difference GMM is not affected."
         )
     return notes
 
@@ -202,6 +218,7 @@ def _error_weights(design: Design, error: Any) -> Weights:
 def _estimate(design: Design, choices: Choices, options: dict[str, Any]) -> Results:
     """Fit (DYN.1) by (DGMM.1), or by Theorem DSE.1 if it has a spatial error."""
     model, k = dynamic_model(design, choices), len(design.names)
+    design = replace(design, warnings=exogeneity_doubts(design, choices, model.reactive))
     equations, names, doubts = model.equations, design.names, []
     if equations.units <= k:
         raise EstimationError(
@@ -240,7 +257,7 @@ def _estimate(design: Design, choices: Choices, options: dict[str, Any]) -> Resu
     return make_results(
         design, title, params, cov, names=names, resids=resids, sigma2=sigma2,
         variances={"sigma2_unit": effect_variance} if choices.system else None,
-        structure=structure, notes=_notes(design, fit, options), warnings=doubts, tables=tables,
+        structure=structure, notes=_notes(design, model, options), warnings=doubts, tables=tables,
         diagnostics=_diagnostics(fit, list(relevance.values()), efficient),
         details=details, options=options,
     )  # fmt: skip

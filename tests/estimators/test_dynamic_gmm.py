@@ -307,3 +307,39 @@ def test_the_limit_on_instruments_is_enforced_and_its_remedy_works():
         sp.dynamic_gmm(MODEL, panel, W)
     fit = sp.dynamic_gmm(MODEL, panel, W, collapse=True, max_lags=2)
     assert fit.params["W(y)"] == pytest.approx(0.5, abs=0.03)
+
+
+@any_relevance
+def test_centring_a_predetermined_variable_changes_nothing_in_differences():
+    plain, centred = (
+        sp.dynamic_gmm(f"y ~ lag(y) + {x}", PANEL, predetermined="x")
+        for x in ("x", "I(x - mean(x))")
+    )
+    assert_allclose(centred.params, plain.params, rtol=1e-8)
+    assert_allclose(centred.std_errors, plain.std_errors, rtol=1e-8)
+
+
+@any_relevance
+def test_a_declared_growth_regression_equals_the_model_in_levels_without_a_warning():
+    growth = sp.dynamic_gmm("I(y - lag(y)) ~ lag(y) + x", PANEL, endogenous="y")
+    assert_allclose(
+        growth.params + np.array([1, 0]), sp.dynamic_gmm("y ~ lag(y) + x", PANEL).params
+    )
+    with pytest.warns(sp.SpatialPanelWarning, match=r"lag\(y\) is treated as exogenous"):
+        sp.dynamic_gmm("I(y - lag(y)) ~ lag(y) + x", PANEL)
+
+
+@any_relevance
+def test_another_function_of_a_declared_variable_warns():
+    with pytest.warns(sp.SpatialPanelWarning, match=r"x is treated as exogenous, although I\(x"):
+        sp.dynamic_gmm("y ~ lag(y) + x + I(x**2)", PANEL, endogenous="I(x**2)")
+
+
+def test_the_summary_states_only_the_assumptions_that_the_fit_makes():
+    def notes(*arguments, **options):
+        return " ".join(sp.dynamic_gmm(*arguments, **options).notes)
+
+    spatial = notes(MODEL, PANEL, W, error=M, system=True)
+    assert "Exogenous variables" in spatial and "neighbours' effects" in spatial
+    assert "one variance" in spatial and "neighbours' effects" not in notes(MODEL, PANEL, W)
+    assert "Exogenous" not in notes("y ~ lag(y) + x", PANEL, system=True, predetermined="x")
