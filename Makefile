@@ -53,7 +53,7 @@ $(BIN)/uv:
 	@touch $@
 
 spreg := spreg
-pydynpd := pydynpd==0.2.2 'numpy<2' 'pandas<3' scipy
+pydynpd := pydynpd==0.2.2 'numpy<2' 'pandas<3' 'scipy<1.18'
 $(PEERS)/spreg.done $(PEERS)/pydynpd.done: $(PEERS)/%.done: | $(BIN)/uv
 	$(PYTHON) -m venv $(PEERS)/$*
 	$(call install,$(PEERS)/$*,$($*))
