@@ -24,6 +24,7 @@ from spatialpanel.estimators.iv_fit import (
     Regression,
     instrument_checks,
     refit_with_errors,
+    stranded,
     unstable,
 )
 from spatialpanel.estimators.iv_instruments import (
@@ -112,6 +113,16 @@ def _island_notes(design: Design, effects: str) -> list[str]:
     )
     return [note] * bool(found)
 
+
+def _absence_notes(design: Design) -> list[str]:
+    """Say what the rule for absent neighbours assumes, if the model has a spatial term."""
+    used = {op.name for column in design.columns for chain, _ in column.factors for op in chain}
+    note = (
+        "If absent units exist and only their data are missing, their neighbours' spatial lags are "
+        "mismeasured, and even a few rows can bias the estimates. Compare with a balanced panel."
+    )
+    return [note] * bool(used & set(design.weights) and not design.grid.present.all())
+
 # %% ../../nbs/estimators/iv.ipynb #90085b57
 def _prepare(
     name: str, formula: str, panel: Panel, w: Any, options: dict[str, Any]
@@ -193,7 +204,7 @@ def _estimate(name: str, formula: str, panel: Panel, w: Any, options: dict[str, 
         tables["rate_conditions"] = rate_conditions(design, len(roles.endogenous), excluded)
     structure = LinearStructure(design, effects, final.unit_effects)
     doubts += weak if name == "iv" else _least_squares_doubts(design, effects, tables)
-    doubts += unstable(structure, pd.Series(fit.params, design.names))
+    doubts += unstable(structure, pd.Series(fit.params, design.names)) + stranded(design, effects)
     doubts += ["The terms fit the response exactly: the standard errors mean nothing."] * exact
     title = "Two-stage least squares" if roles.endogenous else "Least squares"
     details = {"Effects": effects, "Standard errors": chosen.description}
@@ -205,9 +216,8 @@ def _estimate(name: str, formula: str, panel: Panel, w: Any, options: dict[str, 
         design, f"{title}, with feasible GLS" if modelled else title, *final.joint(cov),
         names=[*design.names, *["spatial_error"] * (error is not None)], resids=final.residuals,
         sigma2=final.sigma2, variances=final.variances, df_resid=chosen.df, structure=structure,
-        notes=[*roles.notes, *_island_notes(design, effects)], warnings=doubts,
-        diagnostics=diagnostics, tables=tables,
-        details=details, options=options,
+        notes=[*_absence_notes(design), *roles.notes, *_island_notes(design, effects)],
+        warnings=doubts, diagnostics=diagnostics, tables=tables, details=details, options=options,
     )  # fmt: skip
 
 # %% ../../nbs/estimators/iv.ipynb #24062377
@@ -260,6 +270,7 @@ def iv(
         For "conley" and "driscoll_kraay": the periods over which errors may be correlated.
     absent : {"auto", "rescale", "drop"}
         Whether a row's other weights make up for an absent neighbour; "auto" if rows sum to one.
+        Either way it counts as having no influence: a source of bias if it is merely unobserved.
     """
     options = dict(locals())
     return _estimate("iv", options.pop("formula"), options.pop("panel"), options.pop("w"), options)

@@ -78,6 +78,7 @@ def test_equals_dense_two_stage(effects, layout):
     sargan = free * u @ projection(z) @ u / (u @ u)
     assert fit.diagnostics["overid"].statistic == pytest.approx(sargan)
     assert ("absent neighbour" in str(fit.summary())) == (not observed.all())
+    assert any("mismeasured" in note for note in fit.notes) == (not observed.all())
 
 
 @pytest.mark.parametrize("products", [True, False])
@@ -327,3 +328,17 @@ def test_refusals_of_data_and_weights():
     for estimator in (sp.iv, sp.ols):
         with pytest.raises(sp.EstimationError, match="not identified"):
             estimator("y ~ W(y) + a + C(group)", cross_section, classes)
+
+
+@pytest.mark.parametrize("term", ["W(log(gsp))", "lag(W(log(emp)))", "W(log(gsp)):C(year > 1980)"])
+def test_a_unit_that_loses_all_its_neighbours_warns_until_it_has_a_dummy(term):
+    states, w = sp.datasets.load("us_productivity")
+    state, early = states.data[states.unit], states.data["year"] < 1975
+    marked = states.data.assign(alone=1 * (early & (state == "ME")))
+    holed = states.with_data(marked[~(early & (state == "NH"))])
+    formula = f"log(gsp) ~ {term} + log(pc) + log(emp) + unemp"
+    with pytest.warns(sp.SpatialPanelWarning, match="no neighbour is present for ME in 1970"):
+        sp.iv(formula, holed, w)
+    assert not sp.iv(
+        formula + (" + lag(alone)" if "lag" in term else " + alone"), holed, w
+    ).warnings
