@@ -13,7 +13,13 @@ import pandas as pd
 
 from ..errors import EstimationError, SpatialPanelError, check_option
 from .endogenous_weights_design import Equation, read_system
-from .iv_fit import Regression, instrument_checks, overid_test, unstable
+from spatialpanel.estimators.iv_fit import (
+    Regression,
+    instrument_checks,
+    overid_test,
+    stranded,
+    unstable,
+)
 from .iv_instruments import text_list
 from ..inputs.design import Design
 from ..inputs.panel import Panel
@@ -163,7 +169,8 @@ def endogenous_weights_iv(
         the weights as exogenous, which is conventional IV.
     instruments, weights_instruments : list of str, optional
         The outside instruments of the outcome's equation and of the first stage, in place of the
-        default lags of the regressors. They are differenced, and the regressors are added.
+        default lags of the regressors. They are differenced, and the regressors are added. The
+        first stage cannot use spatial lags by weights that change.
     time_effects : bool
         Give every equation an effect for each period.
     cov : {"classical", "robust"}
@@ -199,6 +206,7 @@ def endogenous_weights_iv(
     )
     structure = LinearStructure(levels, effects)
     doubts += unstable(structure, pd.Series(stage.fit.params, list(stage.data.names)))
+    doubts += stranded(levels, effects)
     title = "Two-stage IV with endogenous weights" if controls else "Conventional IV"
     inference = covariance, diagnostics, tables, doubts
     return _results(

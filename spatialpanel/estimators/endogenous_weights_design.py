@@ -92,6 +92,17 @@ def _check_weights_equation(text: str, outcome: str, zs: Sequence[str], matrices
             continue
         raise FormulaError(f"{term.name} cannot be in {text}: {reason}. Remove it.")
 
+# %% ../../nbs/estimators/endogenous_weights_design.ipynb #b03f5d93
+def _check_first_instruments(terms: Sequence[Term], design: Design) -> None:
+    moving = {name for name, w in design.weights.items() if isinstance(w, PeriodWeights)}
+    for term in terms:
+        calls = [x.func for node in term.factors for x in ast.walk(node) if isinstance(x, ast.Call)]
+        if moving & set(map(spelling, calls)):
+            raise FormulaError(
+                f"{term.name} cannot be in weights_instruments=: the weights share the first "
+                "stage's errors. Use time lags, or a further matrix that is constant over time."
+            )
+
 # %% ../../nbs/estimators/endogenous_weights_design.ipynb #9763498b
 @dataclass(frozen=True, eq=False)
 class Equation:
@@ -184,6 +195,7 @@ def read_system(
     if not design.columns:
         raise FormulaError(f"{formula} has no term to estimate. Add a regressor.")
     check_matrices(design)
+    _check_first_instruments([term for terms in chosen[1:] for term in terms], design)
     behind = [
         _differenced(_weights_design(design, text), terms, zs)
         for text, terms in zip(equations, chosen[1:], strict=True)

@@ -124,3 +124,18 @@ def test_an_irrelevant_instrument_has_an_f_near_one_and_warns():
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
         estimate(**options)
+
+
+@pytest.mark.parametrize("instrument", ["W(x)", "lag(W(x))", "W(lag(x))"])
+def test_the_changing_weights_cannot_instrument_the_first_stage(instrument):
+    with pytest.raises(sp.FormulaError, match="cannot be in weights_instruments"):
+        estimate(weights_instruments=["lag(x)", instrument])
+    constant = ["lag(x)", instrument.replace("W", "base")]
+    fit = estimate(w={"W": DRAW.w, "base": BASE}, weights_instruments=constant)
+    assert fit.equations["z"].diagnostics["overid"].df == 1
+
+
+def test_a_unit_without_links_in_one_period_warns():
+    cut = sp.Weights(MATRICES[3] * (np.arange(N) != 7)[:, None], DRAW.w[4].ids)
+    with pytest.warns(sp.SpatialPanelWarning, match="no neighbour is present"):
+        estimate(w=sp.PeriodWeights({**DRAW.w, 4: cut}))
