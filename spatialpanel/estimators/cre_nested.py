@@ -8,7 +8,6 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import reduce
 
-import numpy as np
 import pandas as pd
 
 from ..errors import EstimationError, FormulaError

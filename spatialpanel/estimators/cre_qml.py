@@ -18,6 +18,7 @@ from spatialpanel.errors import (
     FormulaError,
     SpatialPanelError,
     check_option,
+    warn,
 )
 from .cre_likelihood import Likelihood
 from .cre_model import blocks, check_identified, pattern_gram
@@ -117,19 +118,33 @@ class ContagionStructure(LinearStructure):
 
     s: Array = field(default_factory=lambda: np.zeros(3))
     joint: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    on_boundary: bool = False
     methods: ClassVar = {
         "unit_effects": "predicted_effects",
         "effect_paths": "effect_paths",
         "nested_tests": "nested_tests",
     }
 
+    def _effects(self, fit: Results, level: float = 0.95) -> pd.DataFrame:
+        b, cov = np.asarray(fit.params, dtype=float), fit.cov.to_numpy()
+        return predicted_effects(self.design, b, cov, self.s, fit.sigma2, level)
+
     def predicted_effects(self, fit: Results, level: float = 0.95) -> pd.DataFrame:
         """Predict each unit's own effect, spillover potential, spill-in and spill-out, by (CQE.1).
 
+        Each is the part that the intercept and the mean() terms explain, which is all that
+        `sp.cre_gls` reports, plus a prediction of its random remainder. The intervals take the
+        variances as known, so they are too short in a small sample.
+
         The rows are indexed by effect and unit, so ``fit.unit_effects().loc["own"]`` suits a map.
         """
-        b, cov = np.asarray(fit.params, dtype=float), fit.cov.to_numpy()
-        return predicted_effects(self.design, b, cov, self.s, fit.sigma2, level)
+        table = self._effects(fit, level)
+        if self.on_boundary:
+            warn(
+                "The covariance of the unit effects is on its boundary, and their intervals take "
+                "that as known. They may be far too short: do not use them to test single units."
+            )
+        return table
 
     def effect_paths(self, fit: Results, steps: int | None = None) -> pd.DataFrame:
         """Follow the unit effects for some periods (by default the sample's), by (CQE.4).
@@ -140,7 +155,7 @@ class ContagionStructure(LinearStructure):
         steps = len(self.design.periods) if steps is None else steps
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise SpatialPanelError(f"steps={steps!r} must be a whole number of periods, from 1.")
-        own, potential = self.predicted_effects(fit)["estimate"].to_numpy().reshape(4, -1)[:2]
+        own, potential = self._effects(fit)["estimate"].to_numpy().reshape(4, -1)[:2]
         dynamics = fitted_dynamics(self.design, np.asarray(fit.params, dtype=float))
         return effect_paths(dynamics, self.design.w, own, potential, steps)
 
@@ -162,16 +177,18 @@ def _remarks(peak: Point, structure: LinearStructure, cov: Array) -> tuple[list[
     """Return the notes and the warnings of a fit."""
     design, notes, doubts = structure.design, [], []
     if any(column.response_lag for column in design.columns):
-        notes.append("The first observation of the response is taken as exogenous.")
+        notes.append(
+            "The first observation of the response is taken as exogenous. If it reflects the unit "
+            "effects, persistence can be badly overstated. To check, compare fits with and "
+            "without it and its spatial lag as regressors."
+        )
         if (radius := structure.spectral_radius(pd.Series(peak.b, design.names))) >= 1:
             doubts.append(
                 f"The estimates are not stationary (spectral radius {radius:.4g}), so there is no "
                 "long run. An endogenous first observation can cause this; try sp.dynamic_gmm."
             )
         if peak.rank == 0:
-            notes.append(
-                "If it is not, the effects' variance can vanish and persistence be overstated."
-            )
+            notes.append("Effects with no random part, as here, are a common sign of that.")
     if structure.has_time_effects and (j := peak.data.spatial) is not None:
         bias = time_effects_bias(peak, cov[j, j])
         text = f"The time effects bias the coefficient of {design.names[j]} by about {bias:.2g}."
@@ -220,7 +237,8 @@ def contagion_results(
     values, cov, sandwiched = covariance(peak, extra)
     lasting = errors.mean(axis=0) - peak.at.between.solve(errors.mean(axis=0))
     joint = cov[np.ix_([*range(k), -1], [*range(k), -1])]
-    structure = kind(design, "random", lasting, times if timed else None, peak.s, joint)
+    effects = lasting, times if timed else None
+    structure = kind(design, "random", *effects, peak.s, joint, _on_boundary(peak))
     said, doubts = _remarks(peak, structure, cov)
     if extra is not None and not sandwiched:
         doubts.append(
@@ -265,9 +283,12 @@ def cre_qml(
 ) -> Results:
     """Fit the spatial Durbin model (CQ.1) with the correlated random effects (CQ.2).
 
-    The panel must be balanced, with two or more periods after lags, and the first observation of
-    the response is taken as exogenous. The limit is 100,000 units with sparse weights (25 million
-    pairs that share a neighbour), or 5,000 with dense ones.
+    The panel must be balanced, with two or more periods after lags. The limit is 100,000 units
+    with sparse weights (25 million pairs that share a neighbour), or 5,000 with dense ones.
+
+    The first observation of the response is taken as exogenous. If the process began before the
+    sample, that is false and persistence can be badly overstated: put the first observation in a
+    column y0 and add ``mean(y0) + W(mean(y0))``, or use `sp.dynamic_gmm`.
 
     Parameters
     ----------
@@ -290,6 +311,7 @@ def cre_qml(
     Results
         With the further methods ``unit_effects()``, ``effect_paths()`` and ``nested_tests()``.
         ``tables["variances"]`` has the variances' standard errors, and any ratio of contagion.
+        Unlike those of `sp.cre_gls`, the unit effects include their predicted random parts.
     """
     check_option("contagion", contagion, ["free", "proportional", "none"])
     check_cov(cov)

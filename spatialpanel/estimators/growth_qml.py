@@ -169,10 +169,13 @@ class GrowthStructure(ContagionStructure):
         return pd.concat([tables[name] for name in chosen])
 
     def productivity(self, fit: Results) -> pd.DataFrame:
-        """Return each unit's log productivity and the spillover that it receives, by (GQ.4)."""
+        """Return each unit's log productivity and the spillover that it receives, by (GQ.4).
+
+        A control counts as part of productivity only if it is written as a mean() term.
+        """
         check_economy(coefficients := self.economy(fit)[0], "any")
         p, _, beta, _, ratio = coefficients
-        own = self.predicted_effects(fit)["estimate"].to_numpy()[: len(self.design.units)]
+        own = self._effects(fit)["estimate"].to_numpy()[: len(self.design.units)]
         omega = (own - own.mean()) / (1 - p + beta)
         columns = {"productivity": omega, "spillover": ratio * self.design.w.lag(omega)}
         return pd.DataFrame(columns, self.design.units)
@@ -239,7 +242,11 @@ def growth_qml(
     """Fit the growth model (GQ.1) under the constraints of Proposition GQ.1.
 
     The panel must be balanced, with three or more consecutive periods. The limit is 100,000 units
-    with sparse weights, or 5,000 with dense ones. The first observation is taken as exogenous.
+    with sparse weights, or 5,000 with dense ones.
+
+    The first observation is taken as exogenous. If it already reflects productivity, as the theory
+    implies, convergence can all but vanish from the estimates and the capital share be far too
+    large. To check, put it in a column y0 and add ``y0 + W(y0)`` to the formula.
 
     Parameters
     ----------

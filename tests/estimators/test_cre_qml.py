@@ -235,3 +235,23 @@ def test_bad_data_are_refused(draw, monkeypatch):
     monkeypatch.setattr(cre_likelihood, "MAX_PAIRS", 50)
     with pytest.raises(sp.EstimationError, match="above the limit"):
         sp.cre_qml("y ~ x", *draw, contagion="none")
+
+
+def test_the_intervals_of_effects_on_the_boundary_warn_but_their_paths_do_not():
+    draw = simulate(W, 2, means=(0, 0), variances=(0, 0), seed=0)
+    with pytest.warns(sp.SpatialPanelWarning, match="boundary"):
+        fit = sp.cre_qml(draw.formula, *draw)
+    with pytest.warns(sp.SpatialPanelWarning, match="far too short"):
+        fit.unit_effects()
+    assert np.isfinite(fit.effect_paths()).all(axis=None)
+    assert any("badly overstated" in note for note in fit.notes)
+
+
+@either_side
+def test_a_first_observation_written_as_a_mean_is_part_of_the_effects():
+    draw = simulate(W, 4, initial="endogenous", seed=0)
+    plain = sp.cre_qml(draw.formula + " + y0 + W(y0)", *draw)
+    means = sp.cre_qml(draw.formula + " + mean(y0) + W(mean(y0))", *draw)
+    np.testing.assert_allclose(means.params, plain.params, atol=1e-6)
+    gap = (means.unit_effects() - plain.unit_effects()).loc["own", "estimate"]
+    np.testing.assert_allclose(gap, plain.params["y0"] * plain.design.x[0, :, -2], atol=1e-5)
