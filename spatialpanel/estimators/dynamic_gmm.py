@@ -30,6 +30,7 @@ from spatialpanel.estimators.dynamic_model import (
     exogeneity_doubts,
 )
 from .dynamic_steps import Steps, error_variances, fit_steps, shock_pattern
+from .iv_fit import stranded
 from ..inputs.design import Design, build_design
 from ..inputs.panel import Panel
 from ..numerics.transforms import remove_effects
@@ -248,6 +249,7 @@ def _estimate(design: Design, choices: Choices, options: dict[str, Any]) -> Resu
     tables = _tables(fit, model, design) | {"underidentification": _test_table(relevance, "term")}
     doubts += _instrument_doubts(fit, tables["underidentification"])
     doubts += _stability_doubts(structure, pd.Series(params, names))
+    doubts += stranded(design, options["effects"])
     sigma2, effect_variance = error_variances(fit.equations, fit.residuals)
     title, details = _describe(fit, options)
     efficient = m is None or options["spatial_correction"]

@@ -343,3 +343,12 @@ def test_the_summary_states_only_the_assumptions_that_the_fit_makes():
     assert "Exogenous variables" in spatial and "neighbours' effects" in spatial
     assert "one variance" in spatial and "neighbours' effects" not in notes(MODEL, PANEL, W)
     assert "Exogenous" not in notes("y ~ lag(y) + x", PANEL, system=True, predetermined="x")
+
+
+def test_a_unit_that_loses_all_its_neighbours_for_a_time_is_reported():
+    panel, w = sp.datasets.load("us_productivity")
+    fewer = panel.with_data(panel.data.query("state != 'NH' or year >= 1975"))
+    formula = "log(gsp) ~ lag(log(gsp)) + W(log(gsp)) + log(emp)"
+    with pytest.warns(sp.SpatialPanelWarning) as raised:
+        sp.dynamic_gmm(formula, fewer, w, collapse=True, max_lags=3)
+    assert any("no neighbour is present for ME in 1971" in str(x.message) for x in raised)
