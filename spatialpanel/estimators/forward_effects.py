@@ -174,6 +174,11 @@ def forward_results(
     model, design, size = at.model, at.model.design, radius(at.rule.A)
     order = [model.names.index(name) for name in design.names]
     equations, known, doubts = process_parts(model, at.point, cov, variances)
+    if len(design.y) < 15:
+        known.append(
+            f"With only {len(design.y)} periods, no correction removes all the bias, "
+            "and the intervals of the time lags and the variances are too short."
+        )
     return make_results(
         design, title, at.point[order], cov[np.ix_(order, order)], resids=at.residuals,
         sigma2=variances[design.response], equations=equations, notes=[*notes, *known],

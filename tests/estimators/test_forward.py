@@ -276,6 +276,14 @@ def test_a_correction_that_leaves_the_region_is_not_applied():
     pd.testing.assert_frame_equal(found.tables["parameters"], found.tables["uncorrected"])
 
 
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_short_panel_says_that_its_intervals_are_too_short(estimator, fit):
+    short = PANEL.with_data(PANEL.data[PANEL.data["period"] <= 12])
+    found = estimator("y ~ lag(y) + x", short, W10, discount=0)
+    assert "With only 12 periods" in str(found)
+    assert "With only" not in str(fit)
+
+
 def test_progress_is_shown_on_request(capsys):
     sp.forward_qml(FORMULA, *DRAW, discount=0, progress=True)
     assert "Fitting" in capsys.readouterr().err
