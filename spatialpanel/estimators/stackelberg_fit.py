@@ -102,7 +102,15 @@ def search(problem: Problem, start: Evaluation, **settings: Any) -> Evaluation:
     ratio = problem.position + 1
     if problem.game.signed:
         upper[ratio] = start.point[ratio] + np.log(1e4)
-    best = maximize_likelihood(start, lower=lower, upper=upper, **settings)
+    try:
+        best = maximize_likelihood(start, lower=lower, upper=upper, **settings)
+    except EstimationError as error:
+        if problem.game.signed or problem.fixed is not None:
+            raise
+        raise EstimationError(
+            f"{error} Here leader stands for the square of the largest influence, about which the "
+            "followers' actions may say too little. Pass grants=, or fix it with leader=."
+        ) from None
     if problem.game.signed and best.point[ratio] >= upper[ratio]:
         raise EstimationError(
             "The grants are an exact function of the actions and the regressors, so they have no "
