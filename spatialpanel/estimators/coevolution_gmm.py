@@ -58,7 +58,7 @@ def _stability(model: Model, theta: Array) -> tuple[float, list[str]]:
         return size, [doubt]
     doubt = (
         f"Actions are too persistent (spectral radius {size:.3f}) for {periods} periods: the bias "
-        f"of {model.problem.names[1]} cannot be fully removed, and its interval may miss."
+        f"of {model.problem.names[1]} cannot be fully removed, and intervals are unreliable."
     )
     return size, [doubt] if is_persistent(size, periods // 2) else []
 
