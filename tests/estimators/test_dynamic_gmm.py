@@ -87,6 +87,7 @@ def test_durbin_terms_declared_variables_and_period_effects(system, collapse):
 
 @any_relevance
 @pytest.mark.parametrize("system", [False, True])
+@pytest.mark.filterwarnings("ignore:In W, no neighbour is present for u0005 in 2006")
 def test_unbalanced_panel_with_a_missing_period_and_an_endogenous_regressor(system):
     panel, _ = sp.simulation.simulate_short_panel(W, 9, seed=4)
     y, x = (panel.data.pivot(index="period", columns="unit")[v].to_numpy(copy=True) for v in "yx")
