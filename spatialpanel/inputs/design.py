@@ -26,6 +26,7 @@ from .evaluation import Evaluator, refuse_missing
 from spatialpanel.inputs.formula import (
     Term,
     base_name,
+    operands,
     parse_formula,
     parse_terms,
     quoted,
@@ -41,6 +42,7 @@ from spatialpanel.inputs.grid import (
     rescales,
     spatial_lag,
 )
+from .labels import match_labels
 from .panel import Panel
 from ..weights.core import Array, PeriodWeights, Weights
 
@@ -79,6 +81,21 @@ def _response_values(evaluator: Evaluator, response: ast.expr) -> Array:
     if "" not in found:
         raise FormulaError(f"The response {spelling(response)} must be one column of numbers.")
     return np.where(sample, found[""], 0)[evaluator.periods_used]
+
+
+def _refuse_respelling(nodes: list[ast.expr], columns: pd.Index) -> None:
+    """Terms are compared as written, so in ``Y ~ W(y)`` the lag would pass for exogenous."""
+    seen: dict[Any, str] = {}
+    while nodes:
+        name = text = spelling(node := nodes.pop())
+        if isinstance(node, ast.Call) and spelling(node.func) == "Q" and node.args:
+            name = str(getattr(node.args[0], "value", ""))
+        elif not isinstance(node, ast.Name):
+            nodes += operands(node)
+            continue
+        place = columns.get_loc(name) if name in columns else match_labels([name], columns)[0]
+        if place != -1 and seen.setdefault(place, text) != text:
+            raise FormulaError(f"{text} and {seen[place]} are the same column. Spell it one way.")
 
 
 def _sample_notes(evaluator: Evaluator) -> list[str]:
@@ -263,10 +280,12 @@ def build_design(
     if constant_weights and any(isinstance(x, PeriodWeights) for x in evaluator.matrices.values()):
         raise WeightsError(
             f"sp.{estimator} needs weights that are constant over time. Weights that change are "
-            "accepted by sp.iv, sp.ols and sp.endogenous_weights_iv."
+            "accepted by sp.iv, sp.ols, sp.dynamic_gmm and sp.endogenous_weights_iv."
         )
+    nodes = [node for term in (*terms, *as_terms(extra, grid.data)) for node in term.factors]
+    _refuse_respelling([response, *nodes], grid.data.columns)
     sample = evaluator.exists(response)
-    for node in (node for term in (*terms, *as_terms(extra, grid.data)) for node in term.factors):
+    for node in nodes:
         sample = sample & evaluator.exists(node)
     evaluator.sample = sample
     rows = evaluator.periods_used

@@ -7,6 +7,7 @@ __all__ = ['MAX_LEVELS', 'Evaluator', 'refuse_missing']
 import ast
 import builtins
 import copy
+import re
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ from .labels import as_labels, label_key, label_order, match_labels
 from ..weights.core import Array
 
 MAX_LEVELS = 2_000
+_ALONG_ROWS = re.compile(r"shift|diff|pct_change|roll(ing)?|expanding|ewm|cum(sum|prod|max|min)")
 
 
 class _Categories(NamedTuple):
@@ -43,7 +45,7 @@ def _functions() -> dict[str, Any]:
     extra = {name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos", "arcsinh")}
     plain = {name: getattr(builtins, name) for name in ("abs", "float", "int", "str", "round")}
     offered = {name: f for name, f in TRANSFORMS.items() if name not in ("Q", "hashed", "lag")}
-    return offered | extra | plain | {"C": _Categories}
+    return offered | extra | plain | {"C": _Categories, "ln": np.log}
 
 # %% ../../nbs/inputs/evaluation.ipynb #3498aff4
 def _column(grid: Grid, name: str) -> "pd.Series[Any] | None":
@@ -80,6 +82,8 @@ def _dummies(
     """Encode categories by the levels of the estimation sample."""
     from formulaic.transforms.contrasts import encode_contrasts
 
+    if np.shape(found.values) != sample.shape or np.isscalar(found.levels):
+        raise FormulaError(f"{name}: C() takes one column, and a list for its levels.")
     values = pd.Series(found.values)
     codes, labels = pd.factorize(values)
     labels = as_labels(labels)
@@ -233,6 +237,14 @@ def _other_name(name: str, columns: pd.Index) -> Any:
     raise FormulaError(f"There is no column {name!r}.{hint}")
 
 
+def _refuse_row_order(node: ast.expr) -> None:
+    if isinstance(node, ast.Attribute) and _ALONG_ROWS.fullmatch(node.attr):
+        raise FormulaError(
+            f"{spelling(node)} runs down the rows, and knows nothing of units or gaps. Use lag(), "
+            "as in I(x - lag(x)), or compute the term as a column."
+        )
+
+
 def _execute(evaluator: Evaluator, node: ast.expr, gaps: Mask) -> Any:
     """Evaluate the operands of a node, then the node itself."""
     scope: dict[str, Any] = {"__builtins__": {"__import__": __import__}}
@@ -246,24 +258,35 @@ def _execute(evaluator: Evaluator, node: ast.expr, gaps: Mask) -> Any:
             return [bound(item) for item in part]
         if isinstance(part, ast.keyword):
             return ast.keyword(part.arg, bound(part.value))
-        return bind(evaluator._python(part, gaps)) if isinstance(part, ast.expr) else part
+        if not isinstance(part, ast.expr):
+            return part
+        value = evaluator._python(part, gaps)
+        added = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+        if added and pd.api.types.is_bool_dtype(getattr(value, "dtype", float)):
+            value = value * 1  # in an array, True + True would be True
+        return bind(value)
 
     if isinstance(node, ast.Constant):
         return node.value
     if isinstance(node, ast.Call) and spelling(node.func) == "Q" and len(node.args) == 1:
         return evaluator._python(ast.Name(str(getattr(node.args[0], "value", ""))), gaps)
+    _refuse_row_order(node)
     flat = copy.copy(node)
     for field, part in ast.iter_fields(node):
         if field == "func" and isinstance(part, ast.Name):
             setattr(flat, field, bind(evaluator.function(part.id)))
         else:
             setattr(flat, field, bound(part))
+    learning = False
     if isinstance(flat, ast.Call) and hasattr(scope["value1"], "__is_stateful_transform__"):
         state = evaluator.state.setdefault(spelling(node), {})
+        learning = not state and getattr(scope.get("value2"), "hasnans", False)
         flat.keywords.append(ast.keyword("_state", bind(state)))
     try:
         with np.errstate(all="ignore"):
             code = compile(ast.fix_missing_locations(ast.Expression(flat)), "<formula>", "eval")
+            if learning:  # center(lag(x)) takes its centre from the rows that have a lag
+                eval(code, scope | {"value2": scope["value2"].dropna()})
             return eval(code, scope)
     except SpatialPanelError:
         raise
@@ -272,7 +295,8 @@ def _execute(evaluator: Evaluator, node: ast.expr, gaps: Mask) -> Any:
             value = evaluator._python(child, gaps)
             if isinstance(value, pd.Series) and value.dtype.kind == "O":
                 _refuse_numbers_as_text(spelling(child), value)
-        raise FormulaError(f"Cannot compute {spelling(node)}: {error}") from None
+        reason = "a power is written **." if isinstance(vars(node).get("op"), ast.BitXor) else error
+        raise FormulaError(f"Cannot compute {spelling(node)}: {reason}") from None
 
 # %% ../../nbs/inputs/evaluation.ipynb #20c896fa
 def refuse_missing(evaluator: Evaluator, node: ast.expr, used: Mask) -> None:

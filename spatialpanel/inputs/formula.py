@@ -180,7 +180,31 @@ def _formulaic_terms(text: str) -> list[Term]:
         ) from None
     if not isinstance(parsed, SimpleFormula):
         raise FormulaError(f"{text.strip()!r} has several parts. Use one ~ and no | or [ ].")
+    _refuse_arithmetic(text)
     return [_term(term) for term in parsed]
+
+
+def _refuse_arithmetic(text: str) -> None:
+    """Refuse a sign that looks like arithmetic, and would quietly give another model."""
+    from formulaic.parser import DefaultFormulaParser
+
+    nodes: list[Any] = [DefaultFormulaParser().get_ast(text)]
+    while nodes:
+        nodes += getattr(node := nodes.pop(), "args", [])
+        if not hasattr(node, "args") or (sign := node.operator.symbol) == "+":
+            continue
+        *first, last = ({*side.to_terms()} for side in node.args)
+        left = first[0] if first else set()
+        if (
+            sign == "/"
+            or (sign == "-" and any(str(term) != "1" for term in last - left))
+            or (sign in ("**", "^") and len(left) == 1)
+            or (sign in ("*", ":") and len(left) == 1 and left == last)
+        ):
+            raise FormulaError(
+                f"In {text[:200].strip()!r}, the sign {sign} between terms is not arithmetic. Put "
+                "arithmetic inside I(), as in I(x**2), I(x / z) or I(x - lag(x))."
+            )
 
 
 def _refuse_explosion(bare: str) -> None:

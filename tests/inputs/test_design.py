@@ -40,6 +40,10 @@ def changed(**columns):
         ("I(period >= 2002)", np.repeat([0, 0, 1, 1, 1], 8).reshape(5, 8)),
         ("I(unit.isin(['u0001']))", np.tile(np.arange(8) == 1, (5, 1))),
         ("Q('x')", X),
+        ("ln(x)", np.log(X)),
+        ("x*z - z", X * Z),
+        ("I((x > 1.5) + (z > 1.5))", 1.0 * (X > 1.5) + (Z > 1.5)),
+        ("center(lag(x))", X[:-1] - X[:-1].mean()),
     ],
 )
 def test_terms_have_their_literal_values_in_any_order(term, expected):
@@ -53,6 +57,7 @@ def test_names_keep_the_order_of_the_formula():
     assert [c.uses_response for c in found.columns] == [False, False, True, False, False]
     assert found.notes == ("Periods lost to lags: 2000, 2001.",) and not found.warnings
     assert design("y ~ x - 1").names == design("y ~ x", absorb_intercept=True).names == ["x"]
+    assert set(design("y ~ 0 + (x + z)**2").names) == {"x", "z", "x:z"}
 
 
 def test_columns_cannot_shadow_operators():
@@ -82,7 +87,7 @@ def test_several_and_changing_matrices():
     found = design("y ~ near(x) + far(lag(x)) + lag(far(x))", w=w, constant_weights=False)
     np.testing.assert_allclose(found.x[..., 2], np.einsum("tij,tj->ti", stack[1:], X[:-1]))
     np.testing.assert_allclose(found.x[..., 3], np.einsum("tij,tj->ti", stack[:-1], X[:-1]))
-    with pytest.raises(sp.WeightsError, match="constant over time"):
+    with pytest.raises(sp.WeightsError, match=r"constant over time.*sp.dynamic_gmm"):
         design("y ~ far(x)", w=w)
     del others[2002]
     with pytest.raises(sp.WeightsError, match="needs weights for 2002"):
@@ -147,6 +152,17 @@ def test_a_near_miss_is_reported():
         ("y ~ mean(y)", "own current y"),
         ("y ~ x | z", "several parts"),
         ("y ~ x +", "Cannot read"),
+        ("y ~ x + x**2", "not arithmetic"),
+        ("y ~ x + (log(x))^2", "not arithmetic"),
+        ("y ~ x + x*x", "not arithmetic"),
+        ("y ~ x/z", "not arithmetic"),
+        ("y ~ z + (x - lag(x))", "not arithmetic"),
+        ("log((y + 1)/2) - log((z + 1)/2) ~ x", "not arithmetic"),
+        ("y ~ I(x^2)", "a power is written"),
+        ("y ~ lag(y) + I(x.diff())", "runs down the rows"),
+        ("log(Y) ~ W(log(y))", "same column"),
+        ("y ~ W(Q('y'))", "same column"),
+        ("y ~ C(1)", "takes one column"),
         ("y", "needs a response"),
         ("unit ~ x", "one column of numbers"),
         ("y ~ np.mean(x)", "one value for each row"),
