@@ -56,15 +56,16 @@ class _Column:
         self.index = cells.index
         self.codes, found = pd.factorize(cells.to_numpy(dtype=object))
         self.cells = list(found)
-        self.gaps = [
-            (f"{x:g}" if isinstance(x, float) else str(x).casefold()) in missing for x in self.cells
-        ]
+        numbers = {x for mark in missing if (x := readings(mark)[0]) is not None}
+        self.gaps = [x in numbers or str(x).casefold() in missing for x in self.cells]
         both = [(np.nan,) * 2 if g else readings(x) for x, g in zip(found, self.gaps, strict=True)]
         coded = any(isinstance(x, str) and re.fullmatch(r"0\d+", x) for x in self.cells)
         self.numeric = (None, None) not in both and not coded
         self.values = dict(zip(".,", np.array(both, dtype=float).reshape(-1, 2).T, strict=True))
         self.fails = {mark: np.isnan(x) & ~np.array(self.gaps) for mark, x in self.values.items()}
         self.possible = [mark for mark in ".," if not self.fails[mark].any()]
+        for values in self.values.values():  # the mark -999 also stands for -999.0 and -999,00
+            values[np.isin(values, list(numbers))] = np.nan
 
     def example(self, flags: Any) -> str:
         """Name the first flagged cell and its line."""

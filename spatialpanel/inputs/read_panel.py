@@ -13,10 +13,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import DataError, listing
+from ..errors import DataError, listing, warn
 from .files import Cells, file_kind, read_cells, read_typed, reading
 from .labels import find_label, label_key, match_labels
-from .numbers import convert_columns, is_number
+from .numbers import MISSING, convert_columns, is_number
 from .panel import Panel, SimilarLabels
 from .periods import Step
 
@@ -24,6 +24,7 @@ NOTE = re.compile(r"(?i)\W*(sources?|notes?|quelle|fuente)\b|[*#©(\[]|注|资�
 _PERIOD = (
     r"[12]\d{3}(?:年|[-: ]?[qm]\d\d?|-\d\d(?:-\d\d.*)?)?|q[1-4][- ]\d{4}|\d\d?[./]\d\d?[./]\d{4}"
 )
+_FLAGGED = r"(?:19|20)\d\d.{1,7}$"  # a year with a footnote, as in 2020p or 2020 (est.)
 
 # %% ../../nbs/inputs/read_panel.ipynb #5ea468bb
 def cell_text(cell: Any) -> str:
@@ -57,7 +58,9 @@ def _table(cells: Cells, unit: str, time: str | None) -> tuple[pd.DataFrame, lis
         first = next(x for x in row if x != "")
         known = len(row) > labels[0] and row[labels[0]] != "" and units[row[labels[0]]] > 1
         numbers = any(is_number(x) for j, x in enumerate(row) if j not in labels)
-        if known or (numbers and not NOTE.match(str(first))):
+        marked = len(row) >= len(header) > 2 and all(x != "" for x in row[: len(header)])
+        marked = marked and str(row[len(header) - 1]).casefold() in MISSING
+        if known or ((numbers or marked) and not NOTE.match(str(first))):
             break
         del body[line]
     width = max(j for j, name in enumerate(header) if name) + 1
@@ -101,6 +104,8 @@ def _lengthen(
 ) -> pd.DataFrame:
     periods = _period_columns(table.columns, names)
     keys = [unit] if variable is None else [unit, variable]
+    if odd := [x for x in table.columns if x not in periods and re.match(_FLAGGED, cell_text(x))]:
+        warn(f"The columns {listing(odd)} are not read as periods. If they are, rename them.")
     if (twice := table.duplicated(keys)).any():
         raise DataError(
             f"There is more than one row for {listing(table.loc[twice, unit].unique())}. If the "

@@ -253,3 +253,21 @@ def test_declared_sizes_are_refused_under_a_memory_cap(tmp_path):
     found = refusals_under_cap([*calls, f"sp.read_weights({str(tmp_path / 'units.gal')!r})"])
     for message, expected in zip(found, ["limit"] * 3 + ["damaged", "declares"], strict=True):
         assert expected in message
+
+
+@pytest.mark.parametrize(
+    ("cell", "mark"), [("-999.0", -999), ("-999,00", -999), ("-999", -999.0), ("-9.9", "-9.9")]
+)
+def test_a_numeric_mark_for_missing_matches_any_spelling(read, cell, mark):
+    panel = read(f"id;t;x\na;1;{cell}\na;2;999\n", missing=[mark])
+    np.testing.assert_array_equal(panel.data["x"], [np.nan, 999])
+
+
+def test_a_last_unit_without_values_is_not_a_note(read):
+    panel = read("id,2000,2001\na,1,2\nb,..,..\nFigures are rough, revised, late\n")
+    assert list(panel.units) == ["a", "b"] and len(panel.data.attrs["skipped"]) == 1
+
+
+def test_a_year_with_a_footnote_is_not_lost_silently(read):
+    with pytest.warns(sp.SpatialPanelWarning, match="2002p are not read as periods"):
+        read("id,2000,2001,2002p\na,1,2,3\nb,4,5,6\n")
