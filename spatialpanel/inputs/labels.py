@@ -6,7 +6,7 @@ __all__ = ['label_key', 'as_labels', 'label_order', 'match_labels', 'find_label'
 # %% ../../nbs/inputs/labels.ipynb #243336b3
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ def as_labels(labels: Iterable[Any]) -> pd.Index:
     """Make a plain index, with stray spaces trimmed and whole floats turned into integers."""
     values = labels if isinstance(labels, pd.Index | pd.Series | np.ndarray) else list(labels)
     index = pd.Index(values, tupleize_cols=False).to_flat_index().rename(None)
-    if isinstance(index, pd.CategoricalIndex):
+    if isinstance(index.dtype, pd.CategoricalDtype | pd.ArrowDtype):
         index = pd.Index(index.tolist(), tupleize_cols=False)
     if index.dtype.kind == "f" and not index.hasnans and (index.to_numpy() % 1 == 0).all():
         return index.astype("int64")
@@ -86,7 +86,7 @@ def find_label(
 ) -> int:
     """Return the position of one label, or refuse it with a suggestion."""
     known = as_labels(available)
-    position = int(match_labels([label], known, error)[0])
+    position = int(match_labels([label], known, error)[0]) if isinstance(label, Hashable) else -1
     if position < 0:
         hint = suggest(label, known[:20_000]) or f" There are: {listing(known)}."
         raise error(f"There is no {what} {label!r}.{hint}")

@@ -22,7 +22,7 @@ _YEAR, _GAP = r"(?P<year>\d{4})", r"[-:/. _]*"
 _SPELLINGS = {
     "Q": [rf"{_YEAR}{_GAP}q(?P<part>[1-4])", rf"q(?P<part>[1-4]){_GAP}{_YEAR}"],
     "M": [
-        rf"{_YEAR}(?:{_GAP}m|[-/])(?P<part>0?[1-9]|1[0-2])",
+        rf"{_YEAR}(?:{_GAP}m|[-/年])(?P<part>0?[1-9]|1[0-2])月?",
         rf"(?P<part>0?[1-9]|1[0-2])[-/]{_YEAR}",
     ],
 }
@@ -114,7 +114,7 @@ def period_positions(periods: pd.Index, step: Step = None) -> NDArray[np.intp]:
     """Place sorted, distinct periods on an evenly spaced grid that starts at 0."""
     if step == "consecutive" or len(periods) == 1:
         return np.arange(len(periods))
-    if isinstance(step, str):
+    if step is not None and not isinstance(step, int | float | np.number | timedelta):
         raise DataError(f'step={step!r} must be a number, a timedelta or "consecutive".')
     clock, scale = _clock(periods, isinstance(step, timedelta))
     gaps = np.diff(clock)
