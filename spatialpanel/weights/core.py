@@ -45,7 +45,17 @@ def _unpack(source: Any, ids: Iterable[Any] | None) -> tuple[Any, Iterable[Any]]
         )
     else:
         return source, ids
-    return matrix, labels if ids is None else ids
+    if ids is None:
+        return matrix, labels
+    own, ids = as_labels(labels), as_labels(ids)
+    if len(ids) == len(own) and list(own) != list(range(len(own))):
+        places = match_labels(ids, own, WeightsError)
+        if (places >= 0).all() and (np.diff(places) < 0).any():
+            raise WeightsError(
+                "The weights have these labels already, in another order, so ids would give each "
+                "unit another's neighbours. Leave out ids: the data are matched by label."
+            )
+    return matrix, ids
 
 
 def _is_unlabelled(frame: pd.DataFrame) -> bool:

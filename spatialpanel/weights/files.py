@@ -16,7 +16,7 @@ import pandas as pd
 from ..errors import DataError, WeightsError, check_option, listing, warn
 from ..inputs.files import Cells, file_kind, read_cells, read_text, read_typed, reading
 from ..inputs.labels import as_labels, label_key, label_order
-from ..inputs.numbers import convert_columns, is_number
+from ..inputs.numbers import MISSING, convert_columns, is_number
 from ..inputs.read_panel import NOTE, as_codes, cell_text
 from .core import Array, Weights
 from .graphs import from_edges
@@ -144,7 +144,10 @@ def _trimmed(cells: Cells) -> Rows:
             filled = [x for x in rows[line] if x != ""]
             alone = len(filled) == 1 and (line == min(rows) or " " in str(filled[0]))
             few = len(filled) < width - 1 and width > 3 and not any(map(is_number, filled[2:]))
-            if len(rows) == 1 or not (alone or few or NOTE.match(str(filled[0]))):
+            header = any(
+                re.fullmatch(_NEIGHBOUR, label_key(x)) for x in filled[1:]
+            )  # source, target
+            if len(rows) == 1 or not (alone or few or (NOTE.match(str(filled[0])) and not header)):
                 break
             del rows[line]
     used = [j for j in range(width) if any(row[j] != "" for row in rows.values())]
@@ -170,10 +173,10 @@ def _as_matrix(rows: Rows, ids: Any, decimal: str | None, sep: str | None) -> We
         and (2 * len(shared) > len(top) or width > 3)
     ):
         return Weights(pd.DataFrame(numbers(body, 1), index=side, columns=top))
-    if len(rows) + 1 == width > 3:  # a label and its weights on each line, as Stata exports
+    if len(rows) + 1 == width > 3 and any(map(is_number, first[1:])):  # Stata: label, then weights
         return Weights(numbers([first, *body], 1), _labels([row[0] for row in rows.values()]))
     if width > 3 and len(body) == width and all(map(is_number, body[0])):
-        return Weights(numbers(body, 0), _labels(first) if ids is None else ids)
+        return Weights(Weights(numbers(body, 0), _labels(first)), ids)
     if len(rows) == width and all(is_number(x) for row in rows.values() for x in row):
         if ids is None:
             raise WeightsError(
@@ -206,7 +209,7 @@ def _edge_columns(rows: Rows) -> tuple[Rows, list[int], str]:
         )
     named = {label_key(cell) for _, row in others for cell in row[:2]}
     header = (
-        first[2] != "" and not is_number(first[2])
+        str(first[2]).casefold() not in MISSING and not is_number(first[2])
         if len(first) == 3
         else named.isdisjoint(map(label_key, first))
     )

@@ -140,3 +140,23 @@ def test_a_format_that_would_lose_something_is_refused(tmp_path):
     with pytest.raises(sp.WeightsError, match="New York"):
         sp.write_weights(sp.Weights([[0, 1], [1, 0]], ["New York", "b"]), tmp_path / "w.gwt")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_header_that_starts_with_source_is_not_a_note(read):
+    with pytest.warns(sp.SpatialPanelWarning, match="may be distances"):
+        read("source,target,distance\na,b,12\nb,a,12\n")
+    w = read("Source,Target,Type,Weight\na,b,Directed,2\nb,a,Directed,3\n")
+    assert w.to_frame().loc["b", "a"] == 3
+
+
+def test_a_first_link_without_a_weight_is_not_a_header(read):
+    with pytest.raises(sp.WeightsError, match="Line 1 has 'NA'"):
+        read("a,b,NA\nb,a,1\nb,c,1\nc,b,1\n")
+
+
+def test_ids_cannot_shuffle_the_labels_in_a_header(read):
+    text = W.to_frame().to_csv(index=False)
+    assert_same(read(text, ids=list("abcd")), W)
+    assert list(read(text, ids=list("zyxw")).ids) == list("zyxw")
+    with pytest.raises(sp.WeightsError, match="in another order"):
+        read(text, ids=list("badc"))
