@@ -92,6 +92,7 @@ def compare(
         models = {f"({j})": model for j, model in enumerate(models, start=1)}
     tables = {str(name): _estimates(name, model) for name, model in models.items()}
     known = list(dict.fromkeys(term for table in tables.values() for term in table.index))
+    terms = [terms] if isinstance(terms, str) else terms
     shown = known if terms is None else [known[find_label(x, known, "term")] for x in terms]
     labels = list(terms.values()) if isinstance(terms, Mapping) else shown
     tables = {name: table.reindex(shown) for name, table in tables.items()}

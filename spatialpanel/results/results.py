@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import EstimationError, SpatialPanelError, listing, warn
+from ..errors import EstimationError, FormulaError, SpatialPanelError, listing, warn
 from ..inputs.design import Design
 from .inference import HypothesisTest, read_restrictions, wald
 from .summary import plot_coefficients, summarize
@@ -83,7 +83,11 @@ class _Estimates:
 
     def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
         """Test linear restrictions, such as ``"x + W(x) = 0, lag(x, 2) = 0"``, by (WALD.1)."""
-        text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
+        several = isinstance(restrictions, Iterable) and not isinstance(restrictions, str | Mapping)
+        parts = list(restrictions) if several else [restrictions]
+        if not all(isinstance(part, str) for part in parts):
+            raise FormulaError('Write the restrictions as text, as in "x + W(x) = 0, z = 1".')
+        text = ", ".join(map(str, parts))
         matrix, values = read_restrictions(text, self._names)
         used = matrix.any(axis=0)
         covariance = matrix[:, used] @ self._cov[np.ix_(used, used)] @ matrix[:, used].T

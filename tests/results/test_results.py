@@ -90,3 +90,13 @@ def test_labels_stay_text():
     ax = fit.plot()
     ax.figure.draw_without_rendering()
     assert ax.get_yticklabels()[0].get_text() == name.replace("$", r"\$")
+
+
+@pytest.mark.parametrize("restrictions", [{"x": 1}, np.eye(5), None])
+def test_wald_needs_text(fit, restrictions):
+    with pytest.raises(sp.FormulaError, match="as text"):
+        fit.wald_test(restrictions)
+
+
+def test_compare_takes_one_term(fit):
+    assert list(sp.compare([fit], terms="W(x)").to_frame().index) == ["W(x)"]
