@@ -199,7 +199,7 @@ def _refuse_arithmetic(text: str) -> None:
             sign == "/"
             or (sign == "-" and any(str(term) != "1" for term in last - left))
             or (sign in ("**", "^") and len(left) == 1)
-            or (sign in ("*", ":") and len(left) == 1 and left == last)
+            or (sign == "*" and len(left) == 1 and left == last)
         ):
             raise FormulaError(
                 f"In {text[:200].strip()!r}, the sign {sign} between terms is not arithmetic. Put "

@@ -42,6 +42,7 @@ def changed(**columns):
         ("Q('x')", X),
         ("ln(x)", np.log(X)),
         ("x*z - z", X * Z),
+        ("x:x", X),
         ("I((x > 1.5) + (z > 1.5))", 1.0 * (X > 1.5) + (Z > 1.5)),
         ("center(lag(x))", X[:-1] - X[:-1].mean()),
     ],
