@@ -57,7 +57,9 @@ def test_links_lead_to_notebooks(name):
     assert [x for x in links if not (book_folder() / name).parent.joinpath(x).exists()] == []
 
 
-@pytest.mark.parametrize("name", [x for x in notebooks() if re.match("estimators|applications", x)])
+@pytest.mark.parametrize(
+    "name", [x for x in notebooks() if re.match("(estimators|applications)/(?!index)", x)]
+)
 def test_has_exercises_with_solutions(name):
     text = "\n".join(source for _, source in cells(name))
     exercises = re.findall(r"^\*\*Exercise (\d+)", text, re.MULTILINE)
