@@ -117,6 +117,8 @@ def stacked_score(at: Evaluation, sigma2: float) -> Score:
         own = linear[:, half], [*B[:, half, half], *others], [None] * len(at.point), total
         excess += matrix_score(*own, e[:, half], sigma2, "twoways").excess
         expected += matrix_score(*own, e[:, half], sigma2, "time").expected
+        expected[:q] += (B + L @ total)[:, half, half].sum(axis=(1, 2)) / n
+        expected[-1] += 1 / (2 * sigma2)
     return Score(whole.information, excess, expected)
 
 # %% ../../nbs/estimators/stackelberg_grants.ipynb #0c6ffb74

@@ -136,6 +136,10 @@ def matrix_score(
         expected[:-1] -= [0 if lag is None else (lag * long_run.T).sum() for lag in lagged]
     if effects in ("time", "twoways"):
         expected[[*positions, -1]] -= periods * flat.sum(axis=1) / (2 * n)
+    if effects == "twoways":
+        expected[[*positions, -1]] += flat.sum(axis=1) / (2 * n)
+        common = long_run.sum(axis=1)
+        expected[:-1] += [0 if lag is None else (lag @ common).mean() for lag in lagged]
     expected[-1] /= sigma2
     return Score(*score_variance(linear, traces, positions, sigma2, shape, periods), expected)
 

@@ -63,6 +63,22 @@ def test_correction_and_sandwich_equal_those_of_the_literal_model(plain, fit):
     np.testing.assert_allclose(fit.tables["parameters"]["estimate"], corrected, atol=1e-6)
 
 
+def test_the_expected_score_is_the_printed_one(plain):
+    def outcome(point):
+        R, C, rest = LITERAL.equation(point)
+        return R, C, demeaned(rest)
+
+    point, J, printed = point_of(plain), np.eye(N) - 1 / N, []
+    R, C, _ = LITERAL.equation(point)
+    for step in 1e-5 * np.eye(7):  # a_1 and a_2 of Jeong's appendix A, times n and T
+        up, down = LITERAL.equation(point + step), LITERAL.equation(point - step)
+        dR, dC = ((up[k] - down[k]) / 2e-5 for k in (0, 1))
+        G = -dR @ np.linalg.inv(R)
+        printed.append(np.trace(J @ (G + (dC + G @ C) @ np.linalg.inv(R - C))) + T * G.sum() / N)
+    score = dense_score(outcome, point, np.full(7, 1e-5), 2.0)
+    np.testing.assert_allclose(-score.expected, [*printed, (N - 1 + T) / 4], atol=1e-6)
+
+
 def test_a_discount_of_zero_is_two_way_qml():
     ours = sp.forward_qml(FORMULA, *DRAW, discount=0, bias_correction=False)
     theirs = sp.qml(FORMULA, *DRAW, effects="twoways", bias_correction=False)
