@@ -142,7 +142,7 @@ def check_covariance(cov: str, **settings: Any) -> None:
     if settings.get("places") is not None and settings.get("cutoff") is None:
         raise SpatialPanelError("With places=, give the cutoff=: kilometres for lon and lat.")
 
-
+# %% ../../nbs/estimators/iv_errors.ipynb #dc7822ab
 def dependence(
     design: Design, options: dict[str, Any], df: int, error: Weights | None
 ) -> Dependence:

@@ -160,7 +160,7 @@ def _multipliers(design: Design, terms: Sequence[Term]) -> Iterator[tuple[str, A
                 np.where(design.observed, values, 0),
             )
 
-
+# %% ../../nbs/estimators/iv_instruments.ipynb #f5161c3a
 def excluded_instruments(
     design: Design, roles: Roles, outside: Sequence[Term], order: int, products: bool
 ) -> tuple[Array, list[str]]:
