@@ -34,8 +34,21 @@ def check_count(name: str, value: Any) -> int:
     return int(value)
 
 
+def _reorders(source: Any, ids: Any) -> bool:
+    """Tell whether `ids` are the source's own labels in another order."""
+    if not isinstance(source, pd.DataFrame | pd.Series) or not source.index.is_unique:
+        return False
+    if isinstance(ids, pd.Series) and ids.index.equals(source.index):
+        return False  # a column of the source, so each label is in its own row
+    if source.index.nlevels > 1 or source.index.equals(pd.RangeIndex(len(source))):
+        return False
+    places = match_labels(as_labels(ids), as_labels(source.index), WeightsError)
+    return bool((places >= 0).all() and (np.diff(places) < 0).any())
+
+
 def unit_labels(source: Any, ids: Any, n: int) -> pd.Index:
     """Label n rows by a column of the source, by `ids`, by the source's index, or by number."""
+    given = ids is not None and not isinstance(ids, str)
     if isinstance(ids, str):
         ids = source.iloc[
             :, find_label(ids, getattr(source, "columns", []), "column", WeightsError)
@@ -48,6 +61,12 @@ def unit_labels(source: Any, ids: Any, n: int) -> pd.Index:
     if labels.hasnans or not labels.is_unique:
         bad = listing(labels[labels.duplicated() | labels.isna()].unique())
         raise WeightsError(f"Each unit needs one row and its own label; look at: {bad}.")
+    if given and _reorders(source, ids if isinstance(ids, pd.Series) else labels):
+        raise WeightsError(
+            "The rows have these labels already, in another order, so ids would put each unit in "
+            "another's place. Leave out ids: the data are matched by label. To rename the rows "
+            "by position, call .reset_index(drop=True) first."
+        )
     return labels
 
 

@@ -146,3 +146,20 @@ def test_huge_graphs_are_refused(build):
 def test_sizes_must_be_whole_and_positive(rows):
     with pytest.raises(sp.WeightsError, match="whole number"):
         sp.weights.lattice(rows)
+
+
+def test_ids_may_rename_the_rows_but_not_permute_their_own_labels():
+    places = pd.DataFrame({"x": [0, 1, 5], "y": 0, "code": [2, 0, 1]}, index=list("bca"))
+    shapes = geopandas.GeoSeries([box(x, 0, x + 1, 1) for x in places.x], index=places.index)
+    for build in (
+        lambda ids: sp.weights.groups(places.x < 2, ids=ids),
+        lambda ids: sp.weights.contiguity(shapes, ids),
+        lambda ids: sp.weights.distance_band(places, 1, metric="planar", ids=ids),
+    ):
+        with pytest.raises(sp.WeightsError, match="in another order"):
+            build(list("abc"))
+        assert pairs(build(list("bca"))) == both_ways("bc")
+        assert pairs(build(list("pqr"))) == both_ways("pq")
+    numbered = places.set_axis([1, 2, 0])
+    w = sp.weights.distance_band(numbered, 1, metric="planar", ids=numbered.code)
+    assert pairs(w) == both_ways((2, 0))
