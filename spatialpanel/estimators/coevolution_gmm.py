@@ -79,7 +79,7 @@ def _serial_correlation(model: Model, r: Array, cov: str) -> list[str]:
         )
     return doubts
 
-
+# %% ../../nbs/estimators/coevolution_gmm.ipynb #ec719862
 def _first_stage(model: Model) -> Any:
     """Measure how well the instruments predict the neighbours' actions."""
     euler, q, names = model.problem.euler, model.problem.instruments.q, model.problem.names
@@ -142,7 +142,7 @@ def _details(model: Model, options: Mapping[str, Any]) -> dict[str, str]:
         "Standard errors": options["cov"].replace("cluster", "clustered by unit"),
     }
 
-
+# %% ../../nbs/estimators/coevolution_gmm.ipynb #14b00b6e
 def _results(
     model: Model, estimate: Array, found: Inference, options: Mapping[str, Any]
 ) -> Results:
@@ -182,7 +182,7 @@ def _results(
         details=_details(model, options), options=options, notes=notes,
     )  # fmt: skip
 
-# %% ../../nbs/estimators/coevolution_gmm.ipynb #14b00b6e
+# %% ../../nbs/estimators/coevolution_gmm.ipynb #071f9705
 def coevolution_gmm(
     formula: str,
     panel: Panel,
@@ -255,7 +255,7 @@ def coevolution_gmm(
     found = infer(model.problem, estimate, weighting, model.persistence_cov, cov, foresight)
     return _results(model, estimate, found, options)
 
-
+# %% ../../nbs/estimators/coevolution_gmm.ipynb #ef1ac68c
 def _check_options(
     indicators: Any, correction: bool, quadratic: bool, cov: str, order: int
 ) -> list[str]:

@@ -45,7 +45,7 @@ from ..weights.core import Array, PeriodWeights, Weights
 
 UNIT_LIMIT = 2_000
 
-
+# %% ../../nbs/estimators/coevolution_inputs.ipynb #6d33889e
 def _roles(design: Design) -> tuple[str, str, list[int]]:
     """Find the names of W(y) and lag(y), and the positions of the regressors."""
     own, regressors, (matrix,) = {}, [], design.weights

@@ -143,7 +143,7 @@ def pair_distances(
         raise WeightsError(f"Linked units need a positive distance; look at {pairs}.")
     return found
 
-
+# %% ../../nbs/games/links.ipynb #c7f738cc
 def build_network(links: LinkFunction, w: Weights, indicators: Sequence[str]) -> Network:
     """Check a link function and evaluate the part of (LINK.2) that never changes."""
     if not isinstance(links, LinkFunction):
