@@ -45,16 +45,18 @@ def _plot(study: "MonteCarlo", kind: str, terms: Sequence[str]) -> Any:
     names = study.table["estimator"].unique().tolist()
     columns = min(len(terms), 3)
     rows = -(-len(terms) // columns)
-    size = (1.5 + 2.2 * columns, rows * (1.1 + 0.35 * len(names)))
-    fig, axes = figure(rows, columns, figsize=size, sharey=True, squeeze=False)
+    size = (1.5 + 2.2 * columns, 0.3 + rows * (1.1 + 0.35 * len(names)))
+    shared = kind == "coverage"
+    fig, axes = figure(rows, columns, figsize=size, sharex=shared, sharey=True, squeeze=False)
+    fig.suptitle(f"Simulated data, {study.replications:,} replications")
     for ax, term in zip(axes.flat, terms, strict=False):
         for row in study.table[study.table["term"] == term].to_dict("records"):
             height = names.index(row["estimator"])
             color = COLORS[height % len(COLORS)]
             if kind == "coverage":
-                ax.errorbar(
-                    row["coverage"], height, xerr=2 * row["coverage_mcse"], fmt="o", c=color
-                )
+                share = row["coverage"]
+                reach = np.minimum(2 * row["coverage_mcse"], [[share], [1 - share]])
+                ax.errorbar(share, height, xerr=reach, fmt="o", c=color)
                 continue
             every = study.estimates
             draws = every[(every["term"] == term) & (every["estimator"] == row["estimator"])]
