@@ -117,7 +117,7 @@ def find_roles(
 def text_list(value: Any, panel: Any) -> list[Any]:
     """Read an option that holds one expression or several. A column's name needs no backticks."""
     items = list(value) if is_list_like(value) else [] if value is None else [value]
-    columns = panel.data.columns if isinstance(panel, Panel) else []
+    columns: Any = panel.data.columns if isinstance(panel, Panel) else []
     return [quoted(x) if isinstance(x, str) and x in columns else x for x in items]
 
 

@@ -90,9 +90,9 @@ def _results(model: Model, fit: Estimate, options: dict[str, Any]) -> Results:
     details = {"Effects": _EFFECTS[model.effects]}
     if model.error:
         details["Error weights"] = model.error.scaling
-    transformed = fit.peak.count < model.design.nobs
+    transformed = fit.peak.nobs < model.design.nobs
     details["Likelihood"] = (
-        f"of {fit.peak.count:,} transformed observations" if transformed else "direct"
+        f"of {fit.peak.nobs:,} transformed observations" if transformed else "direct"
     )
     details["Bias correction"] = fit.method
     sandwich = options["cov"] == "sandwich"

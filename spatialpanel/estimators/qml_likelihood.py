@@ -83,7 +83,7 @@ class Peak(NamedTuple):
     theta: Array
     sigma2: float
     loglik: float
-    count: int
+    nobs: int
     extra: Array
     warnings: tuple[str, ...]
 

@@ -257,7 +257,7 @@ def read_weights(
         if path.suffix.lower() in (".gal", ".gwt"):
             return _read_geoda(path, read_text(path, encoding), ids, symmetric, values, decimal)
         if file_kind(path) in ("stata", "parquet"):
-            table = read_typed(path).astype(object).fillna("")
+            table = read_typed(path).astype(object).map(lambda x: "" if pd.isna(x) else x)
             cells = Cells(dict(enumerate([list(table.columns), *table.to_numpy().tolist()])), None)
         else:
             cells = read_cells(path, encoding, sep, sheet)
