@@ -22,7 +22,7 @@ from spatialpanel.estimators.qml_static import (
     local_score,
 )
 from ..numerics.determinants import spatial_filter
-from ..numerics.factor import inverse_trace
+from ..numerics.factor import factorize, inverse_trace
 from ..results.inference import HypothesisTest, normal_test, not_applicable
 from ..results.linear import LinearStructure
 from ..weights.core import Array
@@ -44,7 +44,14 @@ def unit_effect_bias(model: Model, theta: Array, sigma2: float, transformed: boo
     if model.error:
         kappa, row_sum = theta[-1], model.error.row_sums[0] * transformed
         phi[-2] = spatial_filter(model.error).traces(kappa)[0] - row_sum / (1 - kappa * row_sum)
-    phi[-1] = (n - transformed) / (2 * sigma2)
+    direct = model.effects == "twoways" and not transformed
+    if direct:  # the time effects' term already holds the overall mean
+        lagged = model.error.row_sums if model.error else np.zeros(n)
+        b, common_part = 1 - theta[-1] * lagged, factorize(steady).solve(np.ones(n))
+        left = (b - theta[-1] * (model.error.sparse.T @ b) if model.error else b) / (b @ b)
+        phi[list(terms)] -= [left @ (k[w] @ common_part) for w in terms.values()]
+        phi[-2] -= b @ lagged / (b @ b)
+    phi[-1] = (n - (transformed or direct)) / (2 * sigma2)
     return phi
 
 # %% ../../nbs/estimators/qml_dynamic.ipynb #bbd6c2a9

@@ -11,8 +11,10 @@ from support import asymmetric_weights, panel_of, permuted, shuffled
 
 import spatialpanel as sp
 from spatialpanel.estimators import qml_random
+from spatialpanel.estimators.qml_dynamic import unit_effect_bias
 from spatialpanel.estimators.qml_likelihood import read_model
 from spatialpanel.estimators.qml_static import Approach, Filters, local_score
+from spatialpanel.inputs.design import build_design
 from spatialpanel.numerics import determinants, scores, traces
 
 simulate = sp.simulation.simulate_spatial_panel
@@ -402,3 +404,30 @@ def test_stability_test_looks_at_the_root_nearest_the_edge(time_lag, diffusion, 
     assert fit.diagnostics["stability"].statistic ** 2 == pytest.approx(
         fit.wald_test(edge).statistic
     )
+
+
+@pytest.mark.parametrize("with_error", [False, True])
+def test_the_overall_mean_counts_once_in_the_direct_dynamic_correction(with_error):
+    """Against the literal trace of the projection on the unit effects less the overall mean."""
+    n, periods, (lam, gamma, kappa) = 6, 300, (0.2, 0.3, 0.3 * with_error)
+    w, m = uneven(n, 1), uneven(n, 2)
+    panel = simulate(w, 6, seed=0).panel
+    design = build_design("y ~ W(y) + lag(y)", panel, w, estimator="qml", absorb_intercept=True)
+    theta = np.array([lam, gamma, kappa][: 2 + with_error])
+    found = unit_effect_bias(
+        read_model(design, "twoways", m if with_error else None), theta, 1, False
+    )
+
+    dense, error, back = w.sparse.toarray(), m.sparse.toarray(), np.eye(periods, k=-1)
+    spatial, past = np.kron(np.eye(periods), dense), np.kron(back, np.eye(n))
+    b = np.eye(n) - kappa * error
+    big = np.kron(np.eye(periods), b)
+    ones = b.sum(axis=1, keepdims=True)
+    away = np.kron(
+        np.full((periods, periods), 1 / periods), np.eye(n) - ones @ np.linalg.pinv(ones)
+    )
+    response = np.linalg.inv(big @ (np.eye(n * periods) - lam * spatial - gamma * past))
+    maps = [big @ spatial @ response, big @ past @ response]
+    maps += [np.kron(np.eye(periods), error @ np.linalg.inv(b))] * with_error
+    literal = [np.sum(away * x) for x in maps] + [np.trace(away) / 2]
+    np.testing.assert_allclose(found, literal, rtol=0.01, atol=0.005)  # the rest is of order 1/T
