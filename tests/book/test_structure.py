@@ -1,6 +1,7 @@
 """Imports point one way, and the book's contents and reference leave nothing out."""
 
 import ast
+import json
 import posixpath
 import re
 from importlib.util import resolve_name
@@ -9,7 +10,7 @@ import pytest
 from support import ROOT
 
 import spatialpanel as sp
-from spatialpanel.book import book_folder, cells, notebooks
+from spatialpanel.book import book_folder, cells, notebooks, passages
 
 FORBIDDEN = {
     "inputs": "numerics games results estimators diagnostics simulation datasets",
@@ -55,3 +56,14 @@ def test_the_version_is_the_same_everywhere():
     for name in ("settings.ini", "CITATION.cff"):
         text = (ROOT / name).read_text(encoding="utf-8")
         assert re.search(r"^version ?[=:] (\S+)", text, re.MULTILINE)[1] == sp.__version__
+
+
+def test_the_compiled_pages_are_up_to_date():
+    def shown(name):
+        book = json.loads((book_folder() / "evidence" / name).read_text(encoding="utf-8"))
+        outputs = [output for cell in book["cells"] for output in cell.get("outputs", [])]
+        return "".join("".join(x.get("data", {}).get("text/markdown", "")) for x in outputs)
+
+    for name, kind in [("scoreboard.ipynb", "Verdict"), ("corrections.ipynb", "Correction")]:
+        page, found = shown(name), list(passages(rf"\*\*{kind} .*?\.\*\* (.*)"))
+        assert found and [x.notebook for x in found if x.match[1] not in page] == []
