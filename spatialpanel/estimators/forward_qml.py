@@ -38,7 +38,7 @@ def shocks(at: Evaluation) -> dict[str, Array]:
 
 def log_likelihoods(at: Evaluation) -> Array:
     """Return the parts of (FQML.2): one for each estimated process, then the outcome's."""
-    parts = [-e.size / 2 * np.log(2 * np.pi * np.e * np.mean(e**2)) for e in shocks(at).values()]
+    parts = [-u.size / 2 * (1 + np.log(2 * np.pi * np.mean(u**2))) for u in shocks(at).values()]
     parts[-1] += len(at.residuals) * np.linalg.slogdet(at.rule.R)[1]
     return np.array(parts)
 
